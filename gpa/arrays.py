@@ -1,0 +1,116 @@
+"""Array helpers for long tables, whose rows belong to groups (scans or points)."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from gpa.errors import InputError
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
+Bools = NDArray[np.bool_]
+
+# Far beyond any survey in any unit, and small enough that products of coordinates cannot overflow.
+LARGEST_COORDINATE = 1e15
+
+
+def as_floats(values: ArrayLike, what: str) -> Floats:
+    try:
+        return np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be an array of numbers ({error})") from None
+
+
+def as_points(values: ArrayLike, what: str, dimension: int | None = 3, *, gaps: bool = False) -> Floats:
+    """Checked (n, k) coordinates. With `gaps`, NaN stands for an unknown coordinate."""
+    points = as_floats(values, what)
+    if points.ndim != 2 or points.shape[1] < 2 or dimension not in (None, points.shape[1]):
+        raise InputError(f"{what} has shape {points.shape}; give one row a point, shape (n, {dimension or 'k ≥ 2'})")
+    bad = np.abs(points) > LARGEST_COORDINATE if gaps else ~(np.abs(points) <= LARGEST_COORDINATE)
+    if bad.any():
+        row = int(np.flatnonzero(bad.any(axis=1))[0])
+        raise InputError(f"{what}, row {row}: {points[row].tolist()} is not a finite point; correct or remove the row")
+    return points
+
+
+def transposed(matrices: Floats) -> Floats:
+    return np.swapaxes(matrices, -1, -2)
+
+
+def times(matrices: Floats, vectors: Floats) -> Floats:
+    """Each matrix (..., a, b) times its vector (..., b)."""
+    return np.einsum("...ij,...j->...i", matrices, vectors)
+
+
+def gram(left: Floats, right: Floats) -> Floats:
+    """leftᵀ right for stacks of small matrices. The copy keeps NumPy on its fast path."""
+    return np.ascontiguousarray(transposed(left)) @ right
+
+
+def squared(vectors: Floats) -> Floats:
+    return np.einsum("...i,...i->...", vectors, vectors)
+
+
+def lengths(vectors: Floats) -> Floats:
+    return np.sqrt(squared(vectors))
+
+
+def rms(values: Floats) -> float:
+    """Root mean square of the rows' lengths, for an (n, k) array."""
+    return float(np.sqrt(np.mean(squared(values)))) if len(values) else 0.0
+
+
+def ranges(starts: Ints, counts: Ints) -> Ints:
+    """The runs start, start + 1, ... of the given lengths, end to end."""
+    ends = np.cumsum(counts)
+    return np.repeat(starts - ends + counts, counts) + np.arange(ends[-1] if len(ends) else 0)
+
+
+class Groups:
+    """The rows of a table, grouped by an index in range(size)."""
+
+    def __init__(self, index: Ints, size: int) -> None:
+        self.index = index
+        self.size = size
+        self.counts = np.bincount(index, minlength=size)
+        self.starts = np.cumsum(self.counts) - self.counts
+
+    @cached_property
+    def order(self) -> Ints:
+        return np.argsort(self.index, kind="stable")
+
+    @cached_property
+    def _is_sorted(self) -> bool:
+        return bool(np.all(self.index[1:] >= self.index[:-1]))
+
+    def rows(self, groups: Ints) -> Ints:
+        """The rows of the given groups, group by group."""
+        return self.order[ranges(self.starts[groups], self.counts[groups])]
+
+    def rows_of(self, group: int) -> Ints:
+        return self.order[self.starts[group] : self.starts[group] + self.counts[group]]
+
+    def reduce(self, operation: np.ufunc, values: NDArray, empty: float = 0.0) -> Floats:
+        total = np.full((self.size, *values.shape[1:]), empty)
+        present = self.counts > 0
+        if len(values):
+            ordered = values if self._is_sorted else values.take(self.order, axis=0)
+            total[present] = operation.reduceat(ordered, self.starts[present], axis=0, dtype=np.float64)
+        return total
+
+    def sum(self, values: NDArray) -> Floats:
+        return self.reduce(np.add, values)
+
+    def mean(self, values: Floats) -> Floats:
+        return self.sum(values) / np.maximum(self.counts, 1).reshape(-1, *[1] * (values.ndim - 1))
+
+    def median(self, values: Floats) -> Floats:
+        """The median of each column of (n, k) values; zero for a group without rows."""
+        medians, present = np.zeros((self.size, values.shape[1])), self.counts > 0
+        middle = self.starts[present] + np.stack([self.counts[present] - 1, self.counts[present]]) // 2
+        for axis, column in enumerate(values.T):
+            ascending = np.argsort(column)
+            ranks = np.sort(self.index[ascending] * len(column) + np.arange(len(column))) % len(column)
+            medians[present, axis] = column[ascending[ranks[middle]]].mean(axis=0)
+        return medians

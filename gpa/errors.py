@@ -1,0 +1,26 @@
+"""The errors that gpa raises on purpose. Each reads as one line: the place, the fault, the remedy."""
+
+from collections.abc import Iterable
+
+
+class GpaError(Exception):
+    """Base of every error that gpa raises on purpose."""
+
+
+class InputError(GpaError, ValueError):
+    """The input cannot be used as given."""
+
+
+class ControlError(InputError):
+    """The control cannot serve as the datum."""
+
+
+def listing(names: Iterable[object], most: int = 6) -> str:
+    """Names for a message: the first few, and how many more there are."""
+    every = [str(name) for name in names]
+    shown = ", ".join(every[:most])
+    return shown if len(every) <= most else f"{shown} and {len(every) - most} more"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"

@@ -1,0 +1,1 @@
+"""Fits between two sets of corresponding points."""
