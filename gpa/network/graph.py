@@ -1,0 +1,96 @@
+"""The scan network: scans as nodes, shared points as weighted links."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpa.arrays import Groups, Ints, ranges
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+# Thousands of scans that all see the same points have millions of links, which tell nobody anything.
+_MOST_PAIRS = 4_000_000
+_NEIGHBOURS_OF_A_CROWDED_POINT = 8
+
+
+@dataclass(frozen=True)
+class Links:
+    """Pairs of scans (first < second) and the number of points that each pair shares."""
+
+    first: Ints
+    second: Ints
+    shared: Ints
+    complete: bool  # False where points seen by very many scans link each of them to a few only
+
+
+class ScanNetwork:
+    """Which scan sees which point. Repeated sightings count once."""
+
+    def __init__(self, scan: Ints, point: Ints, scan_count: int, point_count: int) -> None:
+        pairs = np.sort(scan * point_count + point)
+        pairs = pairs[np.diff(pairs, prepend=-1) > 0]
+        self.scan, self.point = np.divmod(pairs, max(point_count, 1))
+        self.by_scan = Groups(self.scan, scan_count)
+        self.by_point = Groups(self.point, point_count)
+
+    @cached_property
+    def strength(self) -> Ints:
+        """Each scan's weighted degree: the points that it shares, summed over all its links."""
+        return self.by_scan.sum(self.by_point.counts[self.point] - 1).astype(np.intp)
+
+    def best_connected_first(self) -> Ints:
+        return np.argsort(-self.strength, kind="stable")
+
+    def points_of(self, scans: Ints) -> Ints:
+        return np.unique(self.point[self.by_scan.rows(scans)])
+
+    @cached_property
+    def links(self) -> Links:
+        seen_by = self.scan[self.by_point.order]
+        ends = np.repeat(self.by_point.starts + self.by_point.counts, self.by_point.counts)
+        place = np.arange(len(seen_by))
+        later = ends - place - 1
+        complete = bool(later.sum() <= _MOST_PAIRS)
+        if not complete:
+            later = np.minimum(later, _NEIGHBOURS_OF_A_CROWDED_POINT)
+        keys = np.repeat(seen_by, later) * self.by_scan.size + seen_by[ranges(place + 1, later)]
+        keys, shared = np.unique(keys, return_counts=True)
+        return Links(*np.divmod(keys, self.by_scan.size), shared, complete)
+
+    @cached_property
+    def graph(self) -> "nx.Graph":
+        """Nodes are scan indices; an edge's `weight` is its number of shared points."""
+        import networkx as nx
+
+        graph = nx.Graph()
+        graph.add_nodes_from(range(self.by_scan.size))
+        links = self.links
+        graph.add_weighted_edges_from(
+            zip(links.first.tolist(), links.second.tolist(), links.shared.tolist(), strict=True)
+        )
+        return graph
+
+    def islands(self) -> list[list[int]]:
+        """Sets of scans that share no point with any scan outside."""
+        import networkx as nx
+
+        return [sorted(island) for island in nx.connected_components(self.graph)]
+
+    def bridges(self) -> list[tuple[int, int]]:
+        """The links whose loss would split the network."""
+        # A point seen three times puts its links on a triangle. Most networks have no link without one.
+        pairs = self.scan[self.by_point.rows(np.flatnonzero(self.by_point.counts == 2))].reshape(-1, 2)
+        if not len(pairs):
+            return []
+        keys, in_pairs_only = np.unique(pairs[:, 0] * self.by_scan.size + pairs[:, 1], return_counts=True)
+        links = self.links
+        if not (
+            links.shared[np.searchsorted(links.first * self.by_scan.size + links.second, keys)] == in_pairs_only
+        ).any():
+            return []
+        import networkx as nx
+
+        return sorted((min(link), max(link)) for link in nx.bridges(self.graph))

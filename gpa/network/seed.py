@@ -1,0 +1,141 @@
+"""Starting values for the whole job: the sequential union, put into the datum."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpa.arrays import Bools, Floats, Groups, Ints, lengths
+from gpa.errors import ControlError, counted
+from gpa.network.explain import Names, explain_unplaced
+from gpa.network.georeference import Attitude, Undetermined, georeference
+from gpa.network.union import Sightings, Union, moved, sequential_union
+from gpa.transform import Model, nearest_heading, nearest_rotation
+
+
+@dataclass(frozen=True)
+class Datum:
+    """What fixes the world frame: control if there is any, or else the reference scan."""
+
+    known: Floats | None  # (points, 3), NaN where unknown
+    reference: int | None = None
+    poses: dict[int, Floats] = field(default_factory=dict)  # starting poses, by scan
+
+
+@dataclass(frozen=True)
+class Seed:
+    world_from_scan: Floats  # (scans, 4, 4)
+    placed: Bools
+    reference: int | None
+    gross_errors: bool
+    unplaced: dict[int, str]  # the reason, by scan
+    warnings: list[str]
+
+
+def seed(sightings: Sightings, datum: Datum, names: Names) -> Seed:
+    union = sequential_union(sightings)
+    members = Groups(union.group, len(union.consensus.models))
+    first_scans = members.order[members.starts]
+    largest_first = np.lexsort((first_scans, -members.counts))
+    if datum.known is not None:
+        return _on_control(sightings, union, members, largest_first, datum, names)
+
+    reference = datum.reference
+    if reference is None:
+        candidates = members.rows_of(int(largest_first[0]))
+        reference = int(candidates[np.argmin(sightings.models[candidates])])
+    placed = union.group == union.group[reference]
+    world_from_group = datum.poses.get(reference, np.eye(4)) @ np.linalg.inv(union.group_from_scan[reference])
+    if sightings.models[reference] > sightings.models[placed].min():
+        # The other scans know the vertical or the scale better than the reference does: keep theirs.
+        world_from_group = _keeping(Model(sightings.models[placed].min()), world_from_group, union, reference, datum)
+    world_from_scan = world_from_group @ union.group_from_scan
+    unplaced = explain_unplaced(sightings, union, world_from_scan, placed, {}, names)
+    return Seed(world_from_scan, placed, reference, union.gross_errors, unplaced, [])
+
+
+def _keeping(model: Model, world_from_group: Floats, union: Union, reference: int, datum: Datum) -> Floats:
+    linear = world_from_group[:3, :3]
+    kept = np.eye(4)
+    kept[:3, :3] = nearest_heading(linear) if model is Model.levelled else nearest_rotation(linear)
+    if model is Model.similarity:
+        kept[:3, :3] *= np.cbrt(np.linalg.det(linear))
+    kept[:3, 3] = datum.poses.get(reference, np.eye(4))[:3, 3] - kept[:3, :3] @ union.group_from_scan[reference, :3, 3]
+    return kept
+
+
+def _on_control(
+    sightings: Sightings, union: Union, members: Groups, largest_first: Ints, datum: Datum, names: Names
+) -> Seed:
+    """Fit each group to the control, and to the points of the groups fitted before it."""
+    assert datum.known is not None
+    known = datum.known.copy()
+    consensus = union.consensus
+    by_group = Groups(consensus.body, members.size)
+    noise = _noise(sightings, union)
+    world_from_group = np.tile(np.eye(4), (members.size, 1, 1))
+    done = np.zeros(members.size, bool)
+    tried = np.full(members.size, -1)
+    failures: dict[int, str] = {}
+    warnings: list[str] = []
+    gross_errors, progressing = union.gross_errors, True
+    while progressing:
+        progressing = False
+        for group in largest_first[~done[largest_first]].tolist():
+            rows = by_group.rows_of(group)
+            points = consensus.point[rows]
+            given = ~np.isnan(known[points])
+            if given.sum() <= tried[group]:
+                continue
+            tried[group] = given.sum()
+            usable = given.any(axis=1)
+            model = Model(consensus.models[group])
+            try:
+                fit = georeference(
+                    consensus.xyz[rows[usable]],
+                    known[points[usable]],
+                    model,
+                    noise,
+                    _attitude(members.rows_of(group), union, datum),
+                    check_mirror=np.array_equal(known[points], datum.known[points], equal_nan=True),
+                )
+            except Undetermined as reason:
+                seen = f" ({names.of_points(points[usable])})" if usable.any() else ""
+                failures[group] = f"{counted(int(usable.sum()), 'point')} of known position{seen}; {reason}"
+                continue
+            world_from_group[group] = fit.world_from_group.matrix
+            known[points] = np.where(given, known[points], fit.world_from_group.apply(consensus.xyz[rows]))
+            done[group] = progressing = True
+            gross_errors |= fit.gross_errors
+            if fit.doubt and fit.doubt not in warnings:
+                warnings.append(fit.doubt)
+    if not done.any():
+        raise ControlError(
+            f"too little control to fix the datum: the largest group of scans sees {failures[int(largest_first[0])]}. "
+            "Add well-spread control points, check that their names match the ties, or run without control"
+        )
+    placed = done[union.group]
+    world_from_scan = world_from_group[union.group] @ union.group_from_scan
+    unplaced = explain_unplaced(sightings, union, world_from_scan, placed, failures, names)
+    return Seed(world_from_scan, placed, None, gross_errors, unplaced, warnings)
+
+
+def _attitude(scans: Ints, union: Union, datum: Datum) -> Attitude:
+    def mean_z_axis(matrices: Floats) -> Floats:
+        return (matrices[:, :3, 2] / lengths(matrices[:, :3, 2])[:, None]).mean(axis=0)
+
+    if posed := [scan for scan in scans.tolist() if scan in datum.poses]:
+        return Attitude(mean_z_axis(union.group_from_scan[posed[:1]]), mean_z_axis(datum.poses[posed[0]][None]))
+    return Attitude(mean_z_axis(union.group_from_scan[scans]), None)
+
+
+def _noise(sightings: Sightings, union: Union) -> float:
+    """A typical sighting's error, from the stated sigmas or from the scatter about the consensus."""
+    consensus = union.consensus
+    rows = np.searchsorted(
+        consensus.body * consensus.point_count + consensus.point,
+        union.group[sightings.body] * consensus.point_count + sightings.point,
+    )
+    scatter = lengths(moved(union.group_from_scan[sightings.body], sightings.xyz) - consensus.xyz[rows])
+    repeated = np.bincount(rows)[rows] > 1
+    stated = float(np.median(sightings.weight)) ** -0.5 if sightings.weights_are_absolute else 0.0
+    return max(stated, float(np.median(scatter[repeated])) if repeated.any() else 0.0)

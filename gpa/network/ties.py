@@ -1,0 +1,97 @@
+"""The observations: sightings of tie points, and control."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpa.arrays import Bools, Floats, Ints, as_points
+from gpa.errors import InputError, listing
+from gpa.weights import Sigma, covariances
+
+
+def index_names(names: Iterable[object], what: str, rows: int) -> tuple[list[str], Ints]:
+    """The distinct names as text, in order of appearance, and each row's index among them."""
+    every = names.tolist() if isinstance(names, np.ndarray) else list(names)
+    if len(every) != rows:
+        raise InputError(f"{len(every)} {what} names for {rows} rows of coordinates; give one name a row")
+    distinct: dict[str, int] = {}
+    place = {name: distinct.setdefault(str(name), len(distinct)) for name in dict.fromkeys(every)}
+    return list(distinct), np.fromiter(map(place.__getitem__, every), np.intp, rows)
+
+
+class Ties:
+    """One long table: in row i, scan `scan_names[i]` sees point `point_names[i]` at `xyz[i]`, in its own frame.
+
+    A missing point is an absent row. Precision is optional: `sigma` (a number, (3,) by axis, (n,) by row, (n, 3),
+    an Instrument, or a mapping from every scan's name to one of these) or `covariance` (n, 3, 3). A `weight` (n,)
+    divides it, or stands alone as a relative weight.
+    """
+
+    def __init__(
+        self,
+        scan_names: Iterable[object],
+        point_names: Iterable[object],
+        xyz: ArrayLike,
+        *,
+        weight: ArrayLike | None = None,
+        sigma: Sigma | Mapping[str, Sigma] | None = None,
+        covariance: ArrayLike | None = None,
+    ) -> None:
+        self.xyz = as_points(xyz, "the tie table").copy()
+        self.scans, self.scan = index_names(scan_names, "scan", len(self.xyz))
+        self.points, self.point = index_names(point_names, "point", len(self.xyz))
+        # Relative weights say nothing of the noise's size, so it must then be estimated.
+        self.has_sigmas = sigma is not None or covariance is not None
+        if isinstance(sigma, Mapping):
+            if covariance is not None:
+                raise InputError("the tie table has both sigma and covariance; give one of them")
+            sigma, covariance = None, self._covariances_by_scan(sigma)
+        stated = covariances(self.xyz, "the tie table", weight=weight, sigma=sigma, covariance=covariance)
+        self.covariance: Floats = np.broadcast_to(np.eye(3), (len(self), 3, 3)) if stated is None else stated
+
+    def __len__(self) -> int:
+        return len(self.xyz)
+
+    def _covariances_by_scan(self, sigmas: Mapping[str, Sigma]) -> Floats:
+        if missing := [name for name in self.scans if name not in sigmas]:
+            raise InputError(f"no sigma for the scans {listing(missing)}; give one for every scan")
+        result = np.empty((len(self), 3, 3))
+        for index, name in enumerate(self.scans):
+            rows = self.scan == index
+            result[rows] = covariances(self.xyz[rows], f"scan {name}", sigma=sigmas[name])
+        return result
+
+
+class Control:
+    """Known world coordinates of tie points. NaN marks an unknown coordinate (height-only or plan-only control).
+
+    Control is fixed unless it has a `weight`, `sigma` or `covariance`, given as for Ties. A zero sigma fixes that axis.
+    """
+
+    def __init__(
+        self,
+        point_names: Iterable[object],
+        xyz: ArrayLike,
+        *,
+        weight: ArrayLike | None = None,
+        sigma: ArrayLike | None = None,
+        covariance: ArrayLike | None = None,
+    ) -> None:
+        self.xyz = as_points(xyz, "the control", gaps=True).copy()
+        self.points, index = index_names(point_names, "control point", len(self.xyz))
+        if len(self.points) < len(index):
+            repeated = [self.points[i] for i in np.flatnonzero(np.bincount(index) > 1)]
+            raise InputError(f"the control lists {listing(repeated)} more than once; keep one row a point")
+        self.known: Bools = ~np.isnan(self.xyz)
+        if empty := [self.points[i] for i in np.flatnonzero(~self.known.any(axis=1))]:
+            raise InputError(f"the control has no coordinate for {listing(empty)}; give one or remove the row")
+        stated = covariances(
+            self.xyz, "the control", weight=weight, sigma=sigma, covariance=covariance, exact_allowed=True
+        )
+        self.has_sigmas = sigma is not None or covariance is not None
+        self.covariance: Floats = np.zeros((len(index), 3, 3)) if stated is None else stated
+        self.fixed: Bools = self.known & ~self.covariance.any(axis=2)
+
+    def __len__(self) -> int:
+        return len(self.xyz)

@@ -1,0 +1,198 @@
+"""Sequential union (Akca 2003, figure 4): each scan is fitted to the union of all those placed before it.
+
+A pass grows groups of scans. The next pass treats every group as one scan, so that a group joins where none of
+its scans could. Scans that are about equally well connected to the union join together, in one vectorised fit.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpa.arrays import Bools, Floats, Groups, Ints, lengths, times
+from gpa.network.graph import ScanNetwork
+from gpa.pairwise.moments import Moments, trace
+from gpa.pairwise.procrustes import (
+    looks_mirrored,
+    looks_rescaled,
+    mean_square_misfit,
+    seeding_fit,
+    size_ratio,
+    spans_enough,
+)
+from gpa.pairwise.robust import GROSS, agreeing
+from gpa.transform import Model, homogeneous
+
+# A scan joins with the best-connected one if it shares at least this share of as many points.
+_WAVE = 0.6
+# The weight left to a sighting that disagrees grossly: it counts only where nothing else sees its point.
+_DISTRUSTED = 1e-30
+
+
+@dataclass(frozen=True)
+class Sightings:
+    """Rows of (body, point). A body is a scan, or a group of scans that already share a frame."""
+
+    body: Ints
+    point: Ints
+    xyz: Floats
+    weight: Floats
+    models: Ints  # by body: what its frame leaves free
+    point_count: int
+    weights_are_absolute: bool = False
+
+    def merged(self, group: Ints, group_from_body: Floats, weight: Floats) -> "Sightings":
+        """One row for each point of each group, at the weighted mean of its sightings."""
+        keys, row = np.unique(group[self.body] * self.point_count + self.point, return_inverse=True)
+        rows = Groups(row, len(keys))
+        total = rows.sum(weight)
+        xyz = rows.sum(moved(group_from_body[self.body], self.xyz) * weight[:, None]) / total[:, None]
+        models = Groups(group, int(group.max()) + 1).reduce(np.minimum, self.models).astype(np.intp)
+        body, point = np.divmod(keys, self.point_count)
+        return Sightings(body, point, xyz, total, models, self.point_count, self.weights_are_absolute)
+
+
+@dataclass(frozen=True)
+class Union:
+    group: Ints  # by scan
+    group_from_scan: Floats  # (scans, 4, 4)
+    consensus: Sightings  # each group's points, in its frame
+    gross_errors: bool  # whether any sighting disagreed grossly
+
+
+def moved(matrices: Floats, points: Floats) -> Floats:
+    return times(matrices[..., :3, :3], points) + matrices[..., :3, 3]
+
+
+def sequential_union(sightings: Sightings) -> Union:
+    """Join the scans into as few groups as their shared points allow."""
+    group = np.arange(len(sightings.models))
+    group_from_scan = np.tile(np.eye(4), (len(group), 1, 1))
+    bodies = sightings.merged(group, group_from_scan, sightings.weight)
+    gross_errors = False
+    while len(bodies.models) > 1:
+        growth = _Growth(bodies)
+        growth.grow_all()
+        if growth.group.max() + 1 == len(bodies.models):
+            break
+        group, group_from_scan = growth.group[group], growth.group_from_body[group] @ group_from_scan
+        gross_errors |= bool(growth.distrusted.any())
+        bodies = bodies.merged(growth.group, growth.group_from_body, growth.trusted_weights(slice(None)))
+    return Union(group, group_from_scan, bodies, gross_errors)
+
+
+class _Growth:
+    """One pass over the bodies. Their rows are sorted by body, then point, as the network's are."""
+
+    def __init__(self, bodies: Sightings) -> None:
+        self.bodies = bodies
+        count = len(bodies.models)
+        self.network = ScanNetwork(bodies.body, bodies.point, count, bodies.point_count)
+        self.needed = np.array([Model(model).points_needed for model in bodies.models.tolist()])
+        self.group = np.full(count, -1)
+        self.group_from_body = np.tile(np.eye(4), (count, 1, 1))
+        self.distrusted = np.zeros(len(bodies.body), bool)
+        # The union that is growing: weighted sums by point, and by body how many of its points are in it.
+        self.sums = np.zeros((bodies.point_count, 3))
+        self.weights = np.zeros(bodies.point_count)
+        self.shared = np.zeros(count, np.intp)
+
+    def trusted_weights(self, rows: Ints | slice) -> Floats:
+        return self.bodies.weight[rows] * np.where(self.distrusted[rows], _DISTRUSTED, 1.0)
+
+    def grow_all(self) -> None:
+        # The most constrained bodies come first, so that the union's frame is level and to scale if any of its is.
+        order = self.network.best_connected_first()
+        label = 0
+        for root in order[np.argsort(self.bodies.models[order], kind="stable")].tolist():
+            if self.group[root] < 0:
+                self._grow(root, label)
+                label += 1
+
+    def _grow(self, root: int, label: int) -> None:
+        members = [np.array([root])]
+        waiting = self._add(members[0], label)
+        touched = [waiting]
+        doubtful = waiting[:0]
+        while True:
+            waiting = waiting[(self.group[waiting] < 0) & (self.shared[waiting] >= self.needed[waiting])]
+            if len(waiting):
+                in_wave = self.shared[waiting] >= _WAVE * self.shared[waiting].max()
+                wave, waiting = waiting[in_wave], waiting[~in_wave]
+                determined, confirmed = self._fit(wave)
+                joining = wave[determined & confirmed]
+                doubtful = np.union1d(doubtful, wave[determined & ~confirmed])
+            else:
+                # A fit that its own points contradict waits for better evidence, and is taken only if none comes.
+                doubtful = doubtful[self.group[doubtful] < 0]
+                if not len(doubtful):
+                    break
+                best = int(np.argmax(self.shared[doubtful]))
+                joining, doubtful = doubtful[best : best + 1], np.delete(doubtful, best)
+                joining = joining[self._fit(joining)[0]]
+            members.append(joining)
+            touched.append(self._add(joining, label))
+            waiting = np.union1d(waiting, touched[-1])
+        points = self.bodies.point[self.network.by_scan.rows(np.concatenate(members))]
+        self.sums[points], self.weights[points] = 0.0, 0.0
+        self.shared[np.concatenate(touched)] = 0
+
+    def _add(self, joining: Ints, label: int) -> Ints:
+        """Add placed bodies to the union. Returns the bodies that now share more with it."""
+        self.group[joining] = label
+        rows = self.network.by_scan.rows(joining)
+        points = self.bodies.point[rows]
+        new_points = np.unique(points[self.weights[points] == 0])
+        weight = self.trusted_weights(rows)
+        xyz = moved(self.group_from_body[self.bodies.body[rows]], self.bodies.xyz[rows])
+        np.add.at(self.sums, points, xyz * weight[:, None])
+        np.add.at(self.weights, points, weight)
+        seeing, counts = np.unique(self.bodies.body[self.network.by_point.rows(new_points)], return_counts=True)
+        self.shared[seeing] += counts
+        return seeing
+
+    def _fit(self, wave: Ints) -> tuple[Bools, Bools]:
+        """Fit each body to the union. Returns which fits are determined, and which are confirmed by their points."""
+        determined, confirmed = np.zeros(len(wave), bool), np.zeros(len(wave), bool)
+        models = self.bodies.models[wave]
+        for model in set(models.tolist()):
+            alike = models == model
+            determined[alike], confirmed[alike] = self._fit_alike(wave[alike], Model(model))
+        return determined, confirmed
+
+    def _fit_alike(self, wave: Ints, model: Model) -> tuple[Bools, Bools]:
+        rows = self.network.by_scan.rows(wave)
+        rows = rows[self.weights[self.bodies.point[rows]] > 0]
+        points, source, weight = self.bodies.point[rows], self.bodies.xyz[rows], self.bodies.weight[rows]
+        target = self.sums[points] / self.weights[points, None]
+        weight = 1 / (1 / weight + 1 / np.maximum(self.weights[points], 1e-6 * weight))
+        groups = Groups(np.repeat(np.arange(len(wave)), self.shared[wave]), len(wave))
+
+        moments = Moments.by_group(source, target, weight, groups)
+        linear = seeding_fit(moments, model)
+        matrices = homogeneous(linear, moments.translation(linear))
+        worst = groups.reduce(np.maximum, lengths(moved(matrices[groups.index], source) - target))
+        confirmed = worst <= GROSS * np.sqrt(trace(moments.target))
+        trusted = np.ones(len(rows), bool)
+        # Any three points of a mirrored scan fit perfectly, so a robust fit would place it wrongly.
+        alien = np.zeros(len(wave), bool)
+        if (worst > GROSS / 5 * np.sqrt(trace(moments.target))).any():
+            alien = looks_mirrored(moments, model) & (groups.counts > model.points_needed) | looks_rescaled(
+                moments, model
+            )
+        if not confirmed.all():
+            for body in np.flatnonzero(~confirmed).tolist():
+                own = groups.rows_of(body)
+                trusted[own] = agreeing(source[own], target[own], model)
+            confirmed |= groups.sum(trusted) > model.points_needed
+            moments = Moments.by_group(source, target, weight * trusted, groups)
+            linear = seeding_fit(moments, model)
+            matrices = homogeneous(linear, moments.translation(linear))
+        self.distrusted[rows] = ~trusted
+        self.group_from_body[wave] = matrices
+
+        noise = np.sqrt(mean_square_misfit(moments, linear))
+        own_noise = noise / np.maximum(size_ratio(moments), 1e-100)
+        if self.bodies.weights_are_absolute:
+            own_noise = np.maximum(own_noise, groups.reduce(np.maximum, self.bodies.weight[rows]) ** -0.5)
+        determined = spans_enough(moments.source, model, own_noise) & spans_enough(moments.target, model, noise)
+        return determined & ~alien & (np.linalg.det(linear) > 0), confirmed
