@@ -1,0 +1,40 @@
+"""gpa: generalized Procrustes registration of many scans into one frame."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from gpa.api import adjust
+    from gpa.errors import GpaError, InputError
+    from gpa.network.ties import Control, Ties
+    from gpa.pipeline import run
+    from gpa.result import Result
+    from gpa.transform import Transform
+    from gpa.weights import Instrument
+
+__all__ = ["Control", "GpaError", "InputError", "Instrument", "Result", "Ties", "Transform", "adjust", "run"]
+
+# Each name is imported when first used, so that `gpa --help` need not wait for NumPy.
+_HOMES = {
+    "Control": "network.ties",
+    "GpaError": "errors",
+    "InputError": "errors",
+    "Instrument": "weights",
+    "Result": "result",
+    "Ties": "network.ties",
+    "Transform": "transform",
+    "adjust": "api",
+    "run": "pipeline",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'gpa' has no attribute {name!r}")
+    return getattr(import_module(f"gpa.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

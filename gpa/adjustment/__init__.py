@@ -1,0 +1,1 @@
+"""The least-squares adjustment of all scans together: solvers, datum, precision and blunders."""

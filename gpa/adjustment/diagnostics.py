@@ -1,0 +1,99 @@
+"""Warnings about a finished adjustment: whatever could make it look better than it is."""
+
+import numpy as np
+
+from gpa.adjustment.adjust import Adjustment
+from gpa.adjustment.rejections import label
+from gpa.arrays import Groups
+from gpa.errors import counted, listing
+from gpa.network.graph import ScanNetwork
+from gpa.pairwise.moments import Moments
+from gpa.pairwise.procrustes import degenerate_shape, spans_enough
+from gpa.transform import Model
+
+_MANY_REJECTED = 0.1
+
+
+def warnings_about(adjustment: Adjustment, network: ScanNetwork) -> list[str]:
+    block = adjustment.block
+    return [
+        *_convergence(adjustment),
+        *block.seed.warnings,
+        *block.survey.warnings,
+        *block.survey.pose_warnings(block.seed.reference),
+        *_lookalikes("scan", list(block.survey.names.scans)),
+        *_lookalikes(
+            "point", [*block.survey.names.points, *(block.survey.control.points if block.survey.control else [])]
+        ),
+        *_blunders(adjustment),
+        *_geometry(adjustment, network),
+    ]
+
+
+def _convergence(adjustment: Adjustment) -> list[str]:
+    solved, solver = adjustment.solved, adjustment.block.survey.options.solver
+    if solved.converged:
+        return []
+    remedy = "use solver: newton" if solver == "procrustes" else "look for gross errors and barely determined scans"
+    distance = f" and is still about {solved.distance:.3g} from the optimum" if np.isfinite(solved.distance) else ""
+    return [f"the {solver} solver did not converge in {counted(solved.iterations, 'iteration')}{distance}; {remedy}"]
+
+
+def _lookalikes(what: str, names: list[str]) -> list[str]:
+    spellings: dict[str, list[str]] = {}
+    for name in dict.fromkeys(names):
+        spellings.setdefault("".join(name.split()).casefold(), []).append(name)
+    alike = [" and ".join(map(repr, variants)) for variants in spellings.values() if len(variants) > 1]
+    if not alike:
+        return []
+    return [f"{what} names that differ only by case or blanks are taken as different {what}s: {listing(alike)}"]
+
+
+def _blunders(adjustment: Adjustment) -> list[str]:
+    block, kept = adjustment.block, adjustment.kept
+    found = []
+    if adjustment.needed.any():
+        names = listing(label(*block.names_of(row)) for row in np.flatnonzero(adjustment.needed))
+        found.append(
+            f"kept although it fails the blunder test, because scans need it to stay connected or in the datum: {names}"
+        )
+    if unsure := [f"{each.label} {each.remark}" for each in adjustment.rejected if each.rivals]:
+        found.append(f"rejected, but the wrong one may have been kept: {listing(unsure, 4)}")
+    if (~kept).mean() > _MANY_REJECTED:
+        found.append(
+            f"{(~kept).mean():.0%} of the observations were rejected; the weights probably do not describe the errors"
+        )
+    problem, count = block.problem, len(block.rows)
+    shared = np.bincount(block.point_of)[problem.point] > 1
+    lost = problem.by_scan.sum(~kept[:count])
+    if doubtful := np.flatnonzero((lost > 1) & (2 * lost >= problem.by_scan.sum(shared))).tolist():
+        found.append(
+            f"half or more of the sightings of {listing(map(block.scan_name, doubtful))} were rejected; "
+            "the rest may agree by chance, so check the point names"
+        )
+    return found
+
+
+def _geometry(adjustment: Adjustment, network: ScanNetwork) -> list[str]:
+    block, problem = adjustment.block, adjustment.block.problem
+    found = []
+    if len(block.scans) > 1 and adjustment.solved.state.problem.redundancy <= 0:
+        found.append("the network has no redundancy, so nothing checks it; add points")
+    if len(block.scans) > 2 and (bridges := network.bridges()):
+        names = listing(f"{block.scan_name(first)}–{block.scan_name(second)}" for first, second in bridges)
+        found.append(f"losing one link would split the network, so no loop checks it: {names}")
+    shared = np.bincount(block.point_of[adjustment.kept], minlength=len(block.points))[problem.point] > 1
+    shared &= adjustment.kept[: len(block.rows)]
+    tied = problem.by_scan.sum(shared) > 0
+    rows = shared & tied[problem.scan]
+    if rows.any():
+        groups = Groups((np.cumsum(tied) - 1)[problem.scan[rows]], int(tied.sum()))
+        scatter = Moments.by_group(problem.xyz[rows], problem.xyz[rows], np.ones(rows.sum()), groups).source
+        for model in map(Model, set(problem.models.tolist())):
+            thin = np.flatnonzero(tied)[~spans_enough(scatter, model, np.inf) & (problem.models[tied] == model)]
+            if len(thin):
+                found.append(
+                    f"the shared points of {listing(map(block.scan_name, thin))} are nearly {degenerate_shape(model)}, "
+                    "so small errors turn the scan a long way; add a point well away from them"
+                )
+    return found

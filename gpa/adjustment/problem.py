@@ -1,0 +1,185 @@
+"""The sum that is minimised: Σ rᵀ Σ⁻¹ r over the sightings, with r = x − T⁻¹(Z), plus the weighted control.
+
+Given the poses, the best points are weighted means (Akca 2003, eqs. 74 and 80). A State always holds those,
+so the solvers move the poses alone.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gpa.adjustment.poses import Poses, motion
+from gpa.arrays import Bools, Floats, Groups, Ints, gram, squared, times, transposed
+from gpa.transform import skew
+from gpa.weights import inverse_root_on
+
+_ROUNDING = 4 * np.finfo(float).eps
+
+
+@dataclass(frozen=True)
+class ControlTerms:
+    point: Ints
+    xyz: Floats  # (control, 3); zero where unknown
+    fixed: Bools  # (control, 3)
+    weighted: Bools  # (control, 3)
+    whiten: Floats  # (control, 3, 3); zero off the weighted axes
+    covariance: Floats  # (control, 3, 3), as stated
+
+    @classmethod
+    def none(cls) -> "ControlTerms":
+        axes = np.zeros((0, 3), bool)
+        return cls(np.zeros(0, np.intp), np.zeros((0, 3)), axes, axes, np.zeros((0, 3, 3)), np.zeros((0, 3, 3)))
+
+    @property
+    def known(self) -> Bools:
+        return self.fixed | self.weighted
+
+    def keeping(self, kept: Bools) -> "ControlTerms":
+        """The other control points become plain tie points."""
+        keep = kept[:, None]
+        return replace(
+            self, fixed=self.fixed & keep, weighted=self.weighted & keep, whiten=self.whiten * keep[..., None]
+        )
+
+    def loosened(self, root_weight: Floats) -> "ControlTerms":
+        """No axis fixed, and none known better than the given (control,) inverse sigma."""
+        stated = np.sqrt(squared(transposed(self.whiten)))
+        limit = np.where(self.fixed, root_weight[:, None], np.minimum(stated, root_weight[:, None]))
+        return replace(self, fixed=np.zeros_like(self.fixed), weighted=self.known, whiten=np.eye(3) * limit[:, None, :])
+
+
+@dataclass(frozen=True)
+class Problem:
+    by_scan: Groups
+    by_point: Groups
+    xyz: Floats  # (sightings, 3), from each scan's centre
+    whiten: Floats  # (sightings, 3, 3): WᵀW = Σ⁻¹
+    models: Ints  # by scan
+    free: Bools  # (scans, terms)
+    control: ControlTerms
+    common_frame: bool = False  # whether the covariances lie along the world's axes rather than the scan's
+
+    @property
+    def scan(self) -> Ints:
+        return self.by_scan.index
+
+    @property
+    def point(self) -> Ints:
+        return self.by_point.index
+
+    @property
+    def terms(self) -> int:
+        return self.free.shape[1]
+
+    @cached_property
+    def free_axes(self) -> Bools:
+        """(points, 3): the coordinates that are unknown."""
+        free = np.ones((self.by_point.size, 3), bool)
+        free[self.control.point] = ~self.control.fixed
+        return free
+
+    @cached_property
+    def weight(self) -> Floats:
+        """One number a sighting: the mean of its weights along the three axes."""
+        return squared(self.whiten.reshape(-1, 9)) / 3
+
+    @property
+    def redundancy(self) -> int:
+        observations = 3 * np.count_nonzero(self.weight) + self.control.weighted.sum()
+        return int(observations - self.free.sum() - self.free_axes.sum())
+
+    def reweighted(self, factor: Floats | Bools, control: ControlTerms) -> "Problem":
+        return replace(self, whiten=self.whiten * np.sqrt(factor, dtype=float)[:, None, None], control=control)
+
+
+class State:
+    """The problem at given poses, with its best points, its whitened residuals and their derivatives."""
+
+    def __init__(self, problem: Problem, poses: Poses, near: Floats, *, settle: bool = True) -> None:
+        """`near` (points, 3) are rough points; solving for the offsets from them keeps every digit.
+
+        Without `settle` they are taken as they are, to see what other weights make of the same solution.
+        """
+        self.problem, self.poses = problem, poses
+        scan, point, control = problem.scan, problem.point, problem.control
+        to_scan = poses.rotation @ poses.inverse_linear if problem.common_frame else poses.inverse_linear
+        self.point_jacobian = jacobian = problem.whiten @ to_scan.take(scan, axis=0)
+        self.sighted = times(poses.linear.take(scan, axis=0), problem.xyz) + poses.position.take(scan, axis=0)
+
+        weight = gram(jacobian, jacobian)
+        self.point_normal = problem.by_point.sum(weight)
+        control_weight = gram(control.whiten, control.whiten)
+        self.point_normal[control.point] += control_weight
+        self.point_root = inverse_root_on(self.point_normal, problem.free_axes)
+        self.point_cofactor = gram(self.point_root, self.point_root)  # of each point, were the poses exact
+
+        points = near.copy()
+        if settle:
+            points[control.point] = np.where(control.fixed, control.xyz, points[control.point])
+        self.offsets = self.sighted - points.take(point, axis=0)  # the residuals, in the world frame
+        control_offsets = control.xyz - points[control.point]
+        if settle:
+            pull = problem.by_point.sum(times(weight, self.offsets))
+            pull[control.point] += times(control_weight, control_offsets)
+            # The offsets take the correction unrounded. Pulls on a point that did not cancel exactly would act on
+            # the softest bends of a long strip, and the solver would chase them for ever.
+            correction = times(self.point_cofactor, pull)
+            points += correction
+            self.offsets -= correction.take(point, axis=0)
+            control_offsets -= correction[control.point]
+        self.points = points
+        self.whitened = times(jacobian, self.offsets)
+        self.control_whitened = times(control.whiten, control_offsets)
+        self.cost = float(squared(self.whitened).sum() + squared(self.control_whitened).sum())
+
+    @classmethod
+    def at(cls, problem: Problem, poses: Poses) -> "State":
+        sighted = times(poses.linear[problem.scan], problem.xyz) + poses.position[problem.scan]
+        return cls(problem, poses, problem.by_point.mean(sighted))
+
+    def moved_to(self, poses: Poses) -> "State":
+        return State(self.problem, poses, self.points)
+
+    def under(self, problem: Problem) -> "State":
+        """The same poses with other weights."""
+        return State(problem, self.poses, self.points)
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """x − T⁻¹(Z), in each scan's own frame."""
+        return times(self.poses.inverse_linear[self.problem.scan], self.offsets)
+
+    @cached_property
+    def scan_jacobian(self) -> Floats:
+        """(sightings, 3, terms): the change in the whitened prediction for a step of its scan."""
+        problem, scan = self.problem, self.problem.scan
+        rotation = self.poses.rotation.take(scan, axis=0)
+        levers = self.points.take(problem.point, axis=0) - self.poses.position.take(scan, axis=0)
+        jacobian = self.point_jacobian @ motion(levers, rotation, problem.terms)
+        jacobian *= -1
+        if problem.common_frame:
+            # Weights that stay with the world's axes turn against the scan as it turns.
+            turning = problem.whiten @ skew(times(rotation, self.residuals))
+            turns = min(problem.terms, 6) - 3
+            jacobian[:, :, 3 : 3 + turns] += turning[:, :, -turns:]
+        held = np.flatnonzero(~problem.free.all(axis=1)[scan])
+        jacobian[held] *= problem.free[scan[held], None, :]
+        return jacobian
+
+    @cached_property
+    def descent(self) -> Floats:
+        """(scans, terms): Jᵀr, half the downhill gradient. The points' part is zero by construction."""
+        return self.problem.by_scan.sum(np.einsum("nij,ni->nj", self.scan_jacobian, self.whitened))
+
+    @cached_property
+    def scan_normal(self) -> Floats:
+        """(scans, terms, terms): each scan's normal matrix, were the points exact. Held terms get a one."""
+        normal = self.problem.by_scan.sum(gram(self.scan_jacobian, self.scan_jacobian))
+        return normal + np.eye(self.problem.terms) * ~self.problem.free[:, None, :]
+
+    @cached_property
+    def rounding(self) -> float:
+        """The sum of squares that rounding of the coordinates alone would give."""
+        size = squared(self.sighted) / squared(self.poses.scale)[self.problem.scan] * 3 + squared(self.problem.xyz)
+        return float(_ROUNDING**2 * (self.problem.weight * size).sum())

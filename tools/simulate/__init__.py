@@ -1,0 +1,1 @@
+"""Simulated surveys with known truth, for the demo, the tests and the benchmarks."""
