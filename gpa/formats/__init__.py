@@ -1,0 +1,1 @@
+"""Files in and out: tables, clouds, configs, poses and results."""

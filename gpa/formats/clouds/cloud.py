@@ -1,0 +1,151 @@
+"""A cloud, or a chunk of one, and a scan as it lies in a file."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpa.arrays import LARGEST_COORDINATE, Bools, Floats
+from gpa.errors import InputError, counted
+from gpa.transform import Transform
+
+# Small enough to stay in the processor's cache while it is moved.
+CHUNK = 100_000
+COLOURS = ("red", "green", "blue")
+NORMALS = ("nx", "ny", "nz")
+
+# The other spellings of the fields that every format treats in its own way.
+_SPELLINGS = {
+    "x": "x",
+    "y": "y",
+    "z": "z",
+    "red": "red r diffusered colorred",
+    "green": "green g diffusegreen colorgreen",
+    "blue": "blue b diffuseblue colorblue",
+    "nx": "nx normalx",
+    "ny": "ny normaly",
+    "nz": "nz normalz",
+    "intensity": "intensity",
+    "classification": "classification",
+    "gps_time": "gpstime time timestamp",
+}
+_USUAL_NAMES = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+
+
+def plain_name(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold()).removeprefix("scalar")
+
+
+def usual_name(name: str) -> str | None:
+    return _USUAL_NAMES.get(plain_name(name))
+
+
+def find_fields(names: list[str], wanted: tuple[str, ...]) -> list[str] | None:
+    """The names under which a file has all of the wanted fields."""
+    found = {usual_name(name): name for name in reversed(names)} | {name: name for name in names}
+    return [found[name] for name in wanted] if all(name in found for name in wanted) else None
+
+
+@dataclass(frozen=True)
+class Cloud:
+    xyz: Floats
+    fields: Mapping[str, NDArray] = field(default_factory=dict)  # (n,) each; colour is red, green, blue, unsigned
+    normals: Floats | None = None
+    las_records: Any = None  # the records that `fields` come from, which LAS output can copy whole
+
+    @classmethod
+    def from_columns(cls, columns: Mapping[str, NDArray], path: Path) -> "Cloud":
+        rest = dict(columns)
+
+        def taken(wanted: tuple[str, ...]) -> list[NDArray] | None:
+            names = find_fields(list(rest), wanted)
+            return None if names is None else [rest.pop(name) for name in names]
+
+        xyz, normals, colours = taken(("x", "y", "z")), taken(NORMALS), taken(COLOURS)
+        if xyz is None:
+            raise InputError(
+                f"{path}: has no x, y and z among its fields ({', '.join(columns)}); export it with coordinates"
+            )
+        if colours is not None:
+            rest = dict(zip(COLOURS, colours, strict=True)) | rest
+        return cls(stacked(xyz), rest, None if normals is None else stacked(normals))
+
+    @classmethod
+    def joined(cls, chunks: list["Cloud"]) -> "Cloud":
+        if len(chunks) <= 1:
+            return chunks[0] if chunks else cls(np.zeros((0, 3)))
+        normals = [chunk.normals for chunk in chunks if chunk.normals is not None]
+        return cls(
+            np.concatenate([chunk.xyz for chunk in chunks]),
+            {name: np.concatenate([chunk.fields[name] for chunk in chunks]) for name in chunks[0].fields},
+            np.concatenate(normals) if normals else None,
+        )
+
+    def __len__(self) -> int:
+        return len(self.xyz)
+
+    def moved(self, transform: Transform) -> "Cloud":
+        normals = None if self.normals is None else transform.apply_to_normals(self.normals)
+        return replace(self, xyz=transform.apply(self.xyz), normals=normals)
+
+    def only(self, rows: Bools | slice) -> "Cloud":
+        fields = {name: values[rows] for name, values in self.fields.items()}
+        records = None if self.las_records is None else self.las_records[rows]
+        return Cloud(self.xyz[rows], fields, None if self.normals is None else self.normals[rows], records)
+
+
+def stacked(columns: list[NDArray]) -> Floats:
+    values = np.empty((len(columns[0]), len(columns)))
+    with np.errstate(invalid="ignore"):
+        for axis, column in enumerate(columns):
+            values[:, axis] = column
+    return values
+
+
+@dataclass(frozen=True)
+class StoredScan:
+    """One scan of a file, as its header describes it. It holds no points, so it can be sent to a worker."""
+
+    path: Path
+    read: Callable[[], Iterator[Cloud]]  # every record, in the scan's own frame; invalid points are NaN
+    records: int | None  # None where only reading tells
+    name: str | None = None
+    index: int = 0
+    pose: Transform | None = None
+    crs: str | None = None
+    notes: tuple[str, ...] = ()  # what is odd about the file, or will not be carried over
+    las_header: Any = None
+
+    def chunks(self, notes: list[str] | None = None) -> Iterator[Cloud]:
+        """The valid points. How many others there were is added to `notes` at the end."""
+        invalid = 0
+        for chunk in self.read():
+            # NaN fails both comparisons.
+            if len(chunk) and not (chunk.xyz.min() >= -LARGEST_COORDINATE and chunk.xyz.max() <= LARGEST_COORDINATE):
+                valid = (np.abs(chunk.xyz) <= LARGEST_COORDINATE).all(axis=1)
+                invalid += len(chunk) - int(valid.sum())
+                chunk = chunk.only(valid)
+            if len(chunk):
+                yield chunk
+        if notes is not None and invalid:
+            notes.append(f"{self.path}: {counted(invalid, 'invalid point')} (NaN, or marked as no return) left out")
+
+    def whole(self, notes: list[str] | None = None) -> Cloud:
+        return Cloud.joined(list(self.chunks(notes)))
+
+
+def cut_short(path: Path, expected: int, found: int | str, what: str = "points") -> InputError:
+    found = found if isinstance(found, str) else f"only {found}"
+    return InputError(
+        f"{path}: the header promises {expected} {what}, but the file holds {found}; it is cut short or damaged, "
+        "so copy or export it again"
+    )
+
+
+def damaged(path: Path, fault: str, line: int | None = None) -> InputError:
+    place = path if line is None else f"{path}, line {line}"
+    return InputError(f"{place}: {fault}; the file is damaged or not of this format, so copy or export it again")

@@ -1,0 +1,150 @@
+"""Reading PLY. Open3D takes several ordinary files for empty clouds, so the header and records are read here."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from gpa.errors import InputError, listing
+from gpa.formats.clouds.cloud import Cloud, StoredScan, cut_short, damaged
+from gpa.formats.clouds.records import Lines, binary_records, header_lines, record_type, skip_lines, typed, whole_number
+
+_SPELLINGS = {
+    "i1": "char int8",
+    "u1": "uchar uint8 bool",
+    "i2": "short int16",
+    "u2": "ushort uint16",
+    "i4": "int int32",
+    "u4": "uint uint32",
+    "i8": "int64",
+    "u8": "uint64",
+    "f4": "float float32",
+    "f8": "double float64",
+}
+_TYPES = {word: code for code, words in _SPELLINGS.items() for word in words.split()}
+TYPE_NAMES = {code: words.split()[0] for code, words in _SPELLINGS.items()}
+_ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
+
+
+@dataclass
+class _Element:
+    name: str
+    count: int
+    properties: list[tuple[str, str, str | None]] = field(default_factory=list)  # name, type, and a list's count type
+
+
+def open_ply(path: Path, size: int) -> list[StoredScan]:
+    with path.open("rb") as file:
+        encoding, elements, line = _header(file, path)
+        scans = []
+        for element in elements:
+            offset = file.tell()
+            found = skip_lines(file, element.count) if encoding == "ascii" else _skip_records(file, element, size)
+            if found < element.count:
+                raise cut_short(
+                    path, element.count, found, "points" if element.name == "vertex" else f"{element.name} records"
+                )
+            if element.name == "vertex":
+                if lists := [name for name, _, counter in element.properties if counter]:
+                    raise InputError(
+                        f"{path}: its points have lists ({listing(lists)}), which are not read; export it without them"
+                    )
+                dtype = record_type([(name, code) for name, code, _ in element.properties], path)
+                if encoding == "ascii":
+                    read = partial(_text, Lines(path, offset, line + 1, len(element.properties), element.count), dtype)
+                else:
+                    read = partial(_binary, path, offset, dtype, element.count)
+                others = [other.name for other in elements if other is not element and other.count]
+                notes = (f"{path}: only its points are used, not its {listing(others)} records",) if others else ()
+                scans.append((read, element.count, notes))
+            line += element.count
+        rest = size - file.tell()
+        surplus = rest > 0 and bool(file.read(4096).strip(b" \t\r\n\0"))
+    if len(scans) != 1:
+        raise damaged(path, f"it has {len(scans)} vertex elements, not one")
+    read, count, notes = scans[0]
+    if surplus:
+        notes = (*notes, f"{path}: {rest:,} bytes follow the records that its header counts, and are not read")
+    return [StoredScan(path, read, count, notes=notes)]
+
+
+def _header(file: BinaryIO, path: Path) -> tuple[str, list[_Element], int]:
+    lines = header_lines(file, path)
+    if [words for _, words in islice(lines, 1)] != [["ply"]]:
+        raise damaged(path, "it does not start with 'ply'", 1)
+    encoding = None
+    elements: list[_Element] = []
+    for number, words in lines:
+        match words:
+            case ["end_header"]:
+                break
+            case ["format", name, _] if name in _ORDERS:
+                encoding = name
+            case ["element", name, count]:
+                elements.append(_Element(name, whole_number(count, path, number)))
+            case ["property", "list", counter, kind, name] if (
+                encoding and elements and {counter, kind} <= _TYPES.keys()
+            ):
+                if _TYPES[counter][0] == "f":
+                    raise damaged(path, "a list is counted in fractions", number)
+                order = _ORDERS[encoding]
+                elements[-1].properties.append((name, order + _TYPES[kind], order + _TYPES[counter]))
+            case ["property", kind, *name] if encoding and elements and kind in _TYPES and name:
+                elements[-1].properties.append((" ".join(name), _ORDERS[encoding] + _TYPES[kind], None))
+            case ["format" | "element" | "property", *_]:
+                raise damaged(path, f"the header line {' '.join(words)[:60]!r} is not understood", number)
+            # Anything else is a comment. Scanner software leaves stray lines too.
+    if encoding is None:
+        raise damaged(path, "the header has no format line")
+    return encoding, elements, number
+
+
+def _skip_records(file: BinaryIO, element: _Element, size: int) -> int:
+    """Move past a binary element, and say how many of its records the file holds."""
+    start = file.tell()
+    widths = [(np.dtype(code).itemsize, counter and np.dtype(counter)) for _, code, counter in element.properties]
+    if not any(counter is not None for _, counter in widths):
+        record = sum(width for width, _ in widths)
+        found = min(element.count, (size - start) // record) if record else element.count
+        file.seek(start + found * record)
+        return found
+
+    data = np.memmap(file, np.uint8, "r") if size else np.zeros(0, np.uint8)
+    place, found, run = start, 0, 1
+    while found < element.count:
+        # Records mostly repeat their list lengths, so measure one and check a whole run against it.
+        counters, end = [], place
+        for width, counter in widths:
+            length = 1
+            if counter:
+                raw = data[end : end + counter.itemsize].tobytes()
+                counters.extend(range(end, end + counter.itemsize))
+                length, end = int.from_bytes(raw, "big" if counter.str[0] == ">" else "little"), end + counter.itemsize
+            end += width * length
+        record = end - place
+        most = min(run, element.count - found, (size - place) // record)
+        if most == 0:
+            break
+        lengths = data[place : place + most * record].reshape(most, record)[:, np.array(counters) - place]
+        alike = (lengths == lengths[0]).all(axis=1)
+        same = most if alike.all() else int(alike.argmin())
+        place, found, run = place + same * record, found + same, 8 * same
+    file.seek(place)
+    return found
+
+
+def _binary(path: Path, offset: int, dtype: np.dtype, count: int) -> Iterator[Cloud]:
+    for columns in binary_records(path, offset, dtype, count):
+        yield Cloud.from_columns(columns, path)
+
+
+def _text(lines: Lines, dtype: np.dtype) -> Iterator[Cloud]:
+    for block in lines.blocks():
+        columns = {
+            name: typed(block[:, index], dtype[name], lines.path, name) for index, name in enumerate(dtype.names or ())
+        }
+        yield Cloud.from_columns(columns, lines.path)

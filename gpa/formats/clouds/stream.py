@@ -1,0 +1,149 @@
+"""The points on their way out: moved, merged, thinned, and with one set of fields."""
+
+from collections import ChainMap
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpa.arrays import Floats
+from gpa.errors import InputError, listing
+from gpa.formats.clouds.cloud import COLOURS, Cloud, StoredScan
+from gpa.formats.clouds.read import FieldRange, Summary, colour_gain
+from gpa.transform import Transform
+from gpa.voxels import VoxelFilter
+
+SCAN_FIELD = "scan"
+
+
+@dataclass(frozen=True)
+class Placed:
+    name: str
+    scan: StoredScan
+    transform: Transform  # for the points as they are stored
+
+
+def empty_cloud(scan: StoredScan) -> InputError:
+    return InputError(f"{scan.path}: the cloud is empty (it has no valid point); export it again, or leave it out")
+
+
+class Stream:
+    """Colour is given as 16 bits, whatever it was stored as, except where LAS records pass straight into LAS."""
+
+    def __init__(
+        self,
+        scans: Sequence[Placed],
+        notes: list[str],
+        *,
+        merge: bool = False,
+        voxel: float | None = None,
+        sample_size: int = 0,
+        hold: bool = False,
+        from_headers: bool = False,
+    ) -> None:
+        """With `hold` each scan is read once and kept; with `from_headers` LAS headers stand in for a first pass."""
+        self.scans, self.notes, self.voxel, self.from_headers = scans, notes, voxel, from_headers
+        self.samples: dict[str, Floats] = {}
+        self.written = 0
+        self._sample_size = sample_size
+        self._held = [list(placed.scan.chunks(notes)) for placed in scans] if hold else None
+        self._own = [self._summarised(index) for index in range(len(scans))]
+        self._colour_gains = [None if from_headers else colour_gain(own) for own in self._own]
+        self.summary = Summary()
+        for placed, own, gain in zip(scans, self._own, self._colour_gains, strict=True):
+            if not own.points:
+                raise empty_cloud(placed.scan)
+            corners = placed.transform.apply(list(product(*zip(own.low, own.high, strict=True))))
+            colours = {} if gain is None else {name: _as_16_bits(own.fields[name], gain) for name in COLOURS}
+            self.summary.include(
+                replace(own, low=corners.min(axis=0), high=corners.max(axis=0), fields=own.fields | colours)
+            )
+        self._fill_gaps()
+        self.scan_field = None
+        if merge:
+            self.scan_field = SCAN_FIELD
+            while self.scan_field in self.summary.fields:
+                self.scan_field = f"merged_{self.scan_field}"
+            kind = np.dtype("u2" if len(scans) <= 1 << 16 else "i4")
+            self.summary.fields[self.scan_field] = FieldRange(kind, 0, len(scans) - 1, True)
+
+    @property
+    def has_colour(self) -> bool:
+        return any(gain is not None for gain in self._colour_gains)
+
+    def _summarised(self, index: int) -> Summary:
+        scan = self.scans[index].scan
+        if not self.from_headers:
+            return Summary.of(self._held[index] if self._held else scan.chunks())
+        header = scan.las_header
+        first = next(scan.chunks(), Cloud(np.zeros((0, 3))))
+        low, high = np.sort(np.nan_to_num([header.mins, header.maxs]), axis=0)
+        return Summary(header.point_count, low, high, {}, first.normals is not None)
+
+    def _fill_gaps(self) -> None:
+        for placed, own in zip(self.scans, self._own, strict=True):
+            missing = [name for name in self.summary.fields if name not in own.fields]
+            for name in missing:
+                self.summary.fields[name] |= replace(self.summary.fields[name], low=0, high=0)
+            if missing := missing + ["normals"] * (self.summary.has_normals and not own.has_normals):
+                self.notes.append(
+                    f"{placed.scan.path}: has no {listing(missing)}, which the merged cloud holds as zero for it"
+                )
+
+    def chunks(self) -> Iterator[Cloud]:
+        voxels = None if self.voxel is None else VoxelFilter(self.voxel)
+        self.written = 0
+        for index, placed in enumerate(self.scans):
+            stride = max(self._own[index].points // max(self._sample_size, 1), 1) | 1
+            sample = []
+            for chunk in self._held[index] if self._held else placed.scan.chunks(self.notes):
+                chunk = chunk.moved(placed.transform)
+                if self._sample_size:
+                    sample.append(chunk.xyz[::stride].copy())
+                if voxels is not None:
+                    chunk = chunk.only(voxels.new(chunk.xyz))
+                if len(chunk):
+                    self.written += len(chunk)
+                    yield self._uniform(chunk, index)
+            if sample:
+                self.samples[placed.name] = np.concatenate(sample)
+
+    def _uniform(self, chunk: Cloud, index: int) -> Cloud:
+        added: dict[str, NDArray] = {}
+        if self.scan_field is not None:
+            added[self.scan_field] = np.full(len(chunk), index, self.summary.fields[self.scan_field].dtype)
+        if (gain := self._colour_gains[index]) is not None:
+            for name in COLOURS:
+                added[name] = np.clip(np.rint(np.nan_to_num(chunk.fields[name]) * float(gain)), 0, 65535).astype("u2")
+        for name, found in self.summary.fields.items():
+            if name not in added:
+                added[name] = (
+                    chunk.fields[name].astype(found.dtype, copy=False)
+                    if name in chunk.fields
+                    else np.zeros(len(chunk), found.dtype)
+                )
+        normals = np.zeros((len(chunk), 3)) if chunk.normals is None and self.summary.has_normals else chunk.normals
+        return replace(chunk, fields=ChainMap(added, chunk.fields), normals=normals)  # type: ignore[arg-type]
+
+    def eight_bit_fields(self) -> dict[str, FieldRange]:
+        """The fields for a format whose colour has 8 bits. Finer colour goes into three more fields."""
+        fields = dict(self.summary.fields)
+        if self.has_colour:
+            if not all(fields[name].eight_bit for name in COLOURS):
+                fields |= {f"{name}_16": fields[name] for name in COLOURS}
+            fields |= dict.fromkeys(COLOURS, FieldRange(np.dtype("u1"), 0, 255, True))
+        return fields
+
+    def eight_bit_chunks(self) -> Iterator[Cloud]:
+        wanted = self.eight_bit_fields()
+        for chunk in self.chunks():
+            fields = dict(chunk.fields)
+            for name in COLOURS if self.has_colour else ():
+                fields |= {f"{name}_16": fields[name], name: (fields[name] >> 8).astype("u1")}
+            yield replace(chunk, fields={name: fields[name] for name in wanted})
+
+
+def _as_16_bits(found: FieldRange, gain: int) -> FieldRange:
+    return FieldRange(np.dtype("u2"), 0, 65535, True, found.whole if gain == 257 else found.eight_bit)

@@ -1,0 +1,213 @@
+"""Reading clouds that are lines of numbers: plain text, PTS and PTX."""
+
+import re
+from collections.abc import Iterator
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from gpa.arrays import Floats, lengths
+from gpa.errors import InputError
+from gpa.formats.clouds.cloud import COLOURS, NORMALS, Cloud, StoredScan, cut_short, damaged, find_fields, usual_name
+from gpa.formats.clouds.records import LONGEST_LINE, Lines, record_type, skip_lines, whole_number
+from gpa.formats.files import marked_encoding
+from gpa.formats.tables.cells import BLANKS, split
+from gpa.formats.tables.headings import AXES, POINT_WORDS, heading
+from gpa.transform import Transform
+
+_DEEPEST_FIRST_ROW = 200
+_SAMPLE = 2000
+_PTX_HEADER_LINES = 10
+# Tried in order, as (separator, decimal comma). None stands for blanks and tabs.
+_DIALECTS = ((None, False), (";", False), (";", True), (",", False), (None, True))
+_NUMBER = re.compile(r'\s*"?[-+]?(\d+\.?\d*(e[-+]?\d+)?|\.\d+(e[-+]?\d+)?|nan|inf)"?\s*', re.IGNORECASE | re.ASCII)
+
+
+def open_text(path: Path, size: int) -> list[StoredScan]:
+    with path.open("rb") as file:
+        encoding = marked_encoding(file.read(400)) or "utf-8"
+    with path.open(encoding=encoding, errors="replace") as file:
+        start = [file.readline(LONGEST_LINE) for _ in range(_DEEPEST_FIRST_ROW)]
+    for number, line in enumerate(start, 1):
+        for separator, comma in _DIALECTS:
+            cells = (line.replace(",", ".") if comma else line).strip().rstrip(separator).split(separator)
+            if len(cells) >= 3 and all(map(_NUMBER.fullmatch, cells)):
+                above = [text.strip() for text in start[: number - 1] if text.strip()]
+                return [_text_scan(Lines(path, 0, number, len(cells), None, separator, comma, encoding), above)]
+        if (
+            not line.lstrip().startswith(("#", "//"))
+            and sum(map(bool, map(_NUMBER.fullmatch, re.split(r"[\s,;]+", line)))) >= 2
+        ):
+            raise InputError(
+                f"{path}, line {number}: {line.strip()[:60]!r} is not a row of numbers that starts with x, y, z; correct or remove it"
+            )
+    if any("\0" in line or "\ufffd" in line for line in start) or start[-1]:
+        raise InputError(
+            f"{path}: no rows of x, y, z in its first {_DEEPEST_FIRST_ROW} lines; check that it is a point cloud"
+        )
+    return [StoredScan(path, partial(_clouds, [], []), 0)]
+
+
+def _text_scan(lines: Lines, above: list[str]) -> StoredScan:
+    path, count = lines.path, None
+    if above and above[-1].isascii() and above[-1].isdigit():
+        count = whole_number(above.pop(), path, lines.first_line - 1)
+    names = _header_names(above[-1], lines) if above else None
+    notes = []
+    if names is None:
+        names = _guessed_names(lines)
+        if len(names) > 3:
+            notes.append(f"{path}: has no header, so its columns were read as {' '.join(names)}")
+    return StoredScan(path, partial(_clouds, [lines], names, promised=count), count, notes=tuple(notes))
+
+
+def _header_names(line: str, lines: Lines) -> list[str] | None:
+    titles = [title for title in split(line.lstrip("#/ "), lines.separator or BLANKS) if title]
+    names = []
+    for title in titles:
+        found = heading(title, POINT_WORDS)
+        is_axis = found.role in AXES and found.role not in names and usual_name(title) in (None, *AXES)
+        if is_axis and found.unit not in (None, "m"):
+            raise InputError(
+                f"{lines.path}: its coordinates are in {found.unit}; clouds are not converted, so export it in metres"
+            )
+        names.append(found.role if is_axis and found.role else title)
+    if find_fields(names, AXES) is None:
+        return None
+    if len(names) != lines.width:
+        raise InputError(
+            f"{lines.path}, line {lines.first_line}: {lines.width} values under {len(names)} headings; correct the header"
+        )
+    record_type([(name, "f8") for name in names], lines.path)
+    return names
+
+
+def _guessed_names(lines: Lines) -> list[str]:
+    """Normals must be known for what they are, or they would not be turned."""
+    if lines.width == 3:
+        return list(AXES)
+    sample = next(lines.blocks())
+    sample = sample[np.isfinite(sample).all(axis=1) & (np.abs(sample) < 1e100).all(axis=1)][
+        :: max(len(sample) // _SAMPLE, 1)
+    ]
+    names = [*AXES, *[""] * (lines.width - 3)]
+
+    def unit_length(triple: Floats) -> bool:
+        length = lengths(triple)
+        return bool(length.any() and ((np.abs(length - 1) < 0.02) | (length == 0)).all())
+
+    def eight_bit(triple: Floats) -> bool:
+        return bool(((triple >= 0) & (triple <= 255) & (triple == np.floor(triple))).all())
+
+    for wanted, test in ((NORMALS, unit_length), (COLOURS, eight_bit)):
+        # From the right, since intensity usually comes before colour.
+        for start in range(lines.width - 3, 2, -1):
+            if not any(names[start : start + 3]) and test(sample[:, start : start + 3]):
+                names[start : start + 3] = wanted
+                break
+    if names.count("") == 1:
+        names[names.index("")] = "intensity"
+    return [name or f"column_{index + 1}" for index, name in enumerate(names)]
+
+
+def _clouds(
+    runs: list[Lines], names: list[str], *, promised: int | None = None, zero_is_missing: bool = False
+) -> Iterator[Cloud]:
+    found = 0
+    for lines in runs:
+        for block in lines.blocks():
+            if zero_is_missing:
+                block[~block[:, :3].any(axis=1), :3] = np.nan
+            found += len(block)
+            yield Cloud.from_columns(dict(zip(names, block.T, strict=True)), lines.path)
+    if promised is not None and found < promised:
+        raise cut_short(runs[0].path, promised, found)
+
+
+def _next_words(file: BinaryIO) -> tuple[list[str], int]:
+    """The words of the next line that has any, and the lines passed."""
+    passed = 0
+    while line := file.readline(LONGEST_LINE):
+        passed += 1
+        if words := line.removeprefix(b"\xef\xbb\xbf").decode(errors="replace").split():
+            return words, passed
+    return [], passed
+
+
+def _run(file: BinaryIO, path: Path, line: int, count: int) -> Lines:
+    """The next `count` lines, which are passed over."""
+    offset = file.tell()
+    widths = [
+        len(text.split()) for text in islice(iter(partial(file.readline, LONGEST_LINE), b""), min(count, _SAMPLE))
+    ]
+    file.seek(offset)
+    if (found := skip_lines(file, count)) < count:
+        raise cut_short(path, count, found)
+    if count and max(widths) < 3:
+        raise damaged(path, "a point has fewer than three values", line)
+    return Lines(path, offset, line, max(widths, default=3), count)
+
+
+def _leica_names(lines: Lines) -> list[str]:
+    usual = {3: [], 4: ["intensity"], 7: ["intensity", *COLOURS]}
+    return [*AXES, *usual[lines.width]] if lines.width in usual else _guessed_names(lines)
+
+
+def open_pts(path: Path, size: int) -> list[StoredScan]:
+    """Blocks of a count and that many points, all in one frame."""
+    runs: list[Lines] = []
+    notes, line = [], 0
+    with path.open("rb") as file:
+        if marked_encoding(file.read(400)) not in (None, "utf-8-sig"):
+            return open_text(path, size)
+        file.seek(0)
+        while True:
+            words, passed = _next_words(file)
+            line += passed
+            if len(words) != 1:
+                break
+            runs.append(_run(file, path, line + 1, whole_number(words[0], path, line)))
+            line += runs[-1].count or 0
+    if not runs:
+        return open_text(path, size)
+    count = sum(run.count or 0 for run in runs)
+    if words:
+        notes.append(
+            f"{path}: rows from line {line} on are beyond the {count} that its header counts, and are not read"
+        )
+    runs = [run for run in runs if run.count]
+    if len({run.width for run in runs}) > 1:
+        raise damaged(path, "its blocks have different columns")
+    return [StoredScan(path, partial(_clouds, runs, _leica_names(runs[0]) if runs else []), count, notes=tuple(notes))]
+
+
+def open_ptx(path: Path, size: int) -> list[StoredScan]:
+    """Each scan is a grid with a pose. A cell without a return is 0 0 0."""
+    scans: list[StoredScan] = []
+    line = 0
+    with path.open("rb") as file:
+        while True:
+            header = []
+            for _ in range(_PTX_HEADER_LINES):
+                words, passed = _next_words(file)
+                header.append(words)
+                line += passed
+            if not any(header):
+                return scans
+            if [len(words) for words in header] != [1, 1, 3, 3, 3, 3, 4, 4, 4, 4]:
+                raise damaged(path, "a scan's ten header lines are incomplete", line)
+            count = whole_number(header[0][0], path, line - 9) * whole_number(header[1][0], path, line - 8)
+            try:
+                pose = Transform(np.array(header[6:], dtype=float).T)  # PTX acts on row vectors
+                pose.inverse()
+            except ValueError:
+                raise damaged(
+                    path, "a scan's pose is not a 4×4 matrix with its translation in the last row", line
+                ) from None
+            run = _run(file, path, line + 1, count)
+            read = partial(_clouds, [run], _leica_names(run) if count else [], zero_is_missing=True)
+            scans.append(StoredScan(path, read, count, index=len(scans), pose=pose))
+            line += count

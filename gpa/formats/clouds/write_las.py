@@ -1,0 +1,212 @@
+"""Writing LAS and LAZ, with new offsets and a scale fine enough to lose nothing that was measured."""
+
+import copy
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpa.errors import InputError
+from gpa.formats.clouds.cloud import Cloud, plain_name, usual_name
+from gpa.formats.clouds.las import field_places
+from gpa.formats.clouds.read import FieldRange
+from gpa.formats.clouds.stream import Stream
+from gpa.formats.clouds.write_records import safe_names
+
+COARSEST_SCALE = 1e-4
+_LARGEST_INTEGER = 2**31 - 1
+_NORMALS = ("NormalX", "NormalY", "NormalZ")
+# Records that describe the old coordinates or the old encoding.
+_STALE_RECORDS = ("LASF_Projection", "liblas", "copc", "laszip encoded", "LAStools")
+_CLASS_NAMES, _DESCRIPTION = 0, 3
+
+_Filler = Callable[[Any, Cloud], None]
+
+
+class OutsideTheBox(InputError):
+    """A point does not fit the integers chosen from its file's header."""
+
+
+def same_records(headers: list[Any]) -> bool:
+    """Whether records can be copied whole from all of these files into one."""
+
+    def described(header: Any) -> list[tuple]:
+        extra = [(each.name, str(each.scales), str(each.offsets)) for each in header.point_format.extra_dimensions]
+        return [(header.point_format.id, header.point_format.dtype()), *extra]
+
+    return all(header is not None for header in headers) and all(
+        described(each) == described(headers[0]) for each in headers
+    )
+
+
+def write_las(stream: Stream, path: Path, crs: str | None) -> None:
+    import laspy
+    import lazrs
+
+    header, fill = _copying(stream, crs) if stream.from_headers else _building(stream)
+    header.generating_software = "gpa"
+    header.offsets, header.scales = _grid(stream)
+    sources = [placed.scan.las_header for placed in stream.scans if placed.scan.las_header is not None]
+    if len({source.global_encoding.gps_time_type for source in sources}) > 1:
+        stream.notes.append(
+            "the merged scans count GPS time differently (week time and standard time); the values are kept"
+        )
+    if sources:
+        header.global_encoding.gps_time_type = sources[0].global_encoding.gps_time_type
+    if len(stream.scans) == len(sources) == 1:
+        header.file_source_id, header.system_identifier = sources[0].file_source_id, sources[0].system_identifier
+        header.vlrs.extend(filter(_still_holds, sources[0].vlrs))
+    for source in sources:
+        lost = [
+            record
+            for record in [*(source.evlrs or []), *source.vlrs]
+            if _still_holds(record) and record not in header.vlrs
+        ]
+        if lost:
+            stream.notes.append(
+                f"LAS records of {', '.join(sorted({record.user_id for record in lost}))} are not carried over"
+            )
+    if crs is not None:
+        import pyproj
+
+        header.add_crs(pyproj.CRS(crs), keep_compatibility=False)
+
+    try:
+        with (
+            path.open("wb+") as file,
+            laspy.open(file, "w", header=header, do_compress=path.suffix.lower() == ".laz", closefd=False) as writer,
+        ):
+            for chunk in stream.chunks():
+                array = _records_for(chunk, header.point_format.dtype(), stream.from_headers)
+                records = laspy.ScaleAwarePointRecord(array, header.point_format, header.scales, header.offsets)
+                fill(records, chunk)
+                for axis, name in enumerate("XYZ"):
+                    steps = chunk.xyz[:, axis] - header.offsets[axis]
+                    steps /= header.scales[axis]
+                    if not max(-steps.min(), steps.max()) < _LARGEST_INTEGER:
+                        raise OutsideTheBox(
+                            f"{stream.scans[0].scan.path}: points lie far outside the box in its header"
+                        )
+                    array[name] = np.rint(steps, out=steps)
+                writer.write_points(records)
+    except lazrs.LazrsError as error:
+        raise OSError(str(error)) from None
+
+
+def _still_holds(record: Any) -> bool:
+    is_format_record = record.user_id == "LASF_Spec" and record.record_id not in (_CLASS_NAMES, _DESCRIPTION)
+    return record.user_id not in _STALE_RECORDS and not is_format_record
+
+
+def _grid(stream: Stream) -> tuple[NDArray, NDArray]:
+    """Offsets at the centre; a scale of 0.1 mm, or finer for a small cloud or a finer source."""
+    low, high = stream.summary.low, stream.summary.high
+    extent = max(float((high - low).max()), 1e-3)
+    wanted = min(COARSEST_SCALE, max(10.0 ** math.floor(math.log10(extent) - 5), 1e-9))
+    for placed in stream.scans:
+        if placed.scan.las_header is not None:
+            wanted = min(wanted, 10.0 ** math.floor(math.log10(np.abs(placed.scan.las_header.scales).min()) + 1e-9))
+    step = 10.0 ** min(math.floor(math.log10(extent)) - 2, 0)
+    scale = max(wanted, 10.0 ** math.ceil(math.log10((extent / 2 + step) * 1.01 / _LARGEST_INTEGER)))
+    if scale > COARSEST_SCALE:
+        stream.notes.append(
+            f"the cloud spans {extent:.6g}, so LAS can hold it only in steps of {scale:g}; PLY or E57 keep more"
+        )
+    return np.round((low + high) / 2 / step) * step, np.full(3, scale)
+
+
+def _records_for(chunk: Cloud, dtype: np.dtype, copying: bool) -> NDArray:
+    if not copying:
+        return np.zeros(len(chunk), dtype)
+    source = chunk.las_records.array
+    if source.dtype == dtype and source.flags.writeable:
+        return source
+    array = np.empty(len(chunk), dtype)
+    array.view("u1").reshape(len(chunk), -1)[:, : source.itemsize] = source.view("u1").reshape(len(chunk), -1)
+    return array
+
+
+def _copying(stream: Stream, crs: str | None) -> tuple[Any, _Filler]:
+    import laspy
+
+    source = stream.scans[0].scan.las_header
+    fits_old_version = crs is None and stream.summary.points < 2**32
+    version = max(str(source.version), "1.2") if fits_old_version else "1.4"
+    header = laspy.LasHeader(version=version, point_format=copy.deepcopy(source.point_format))
+    scan_dimension = stream.scan_field
+    if stream.scan_field is not None:
+        scan_dimension = safe_names([stream.scan_field], header.point_format.dimension_names, stream.notes, 32)[
+            stream.scan_field
+        ]
+        header.add_extra_dim(laspy.ExtraBytesParams(scan_dimension, stream.summary.fields[stream.scan_field].dtype))
+    normals = field_places(source.point_format)[1]
+
+    def fill(records: Any, chunk: Cloud) -> None:
+        if stream.scan_field is not None:
+            records[scan_dimension] = chunk.fields[stream.scan_field]
+        if normals is not None and chunk.normals is not None:
+            for name, values in zip(normals, chunk.normals.T, strict=True):
+                records[name] = values
+
+    return header, fill
+
+
+def _building(stream: Stream) -> tuple[Any, _Filler]:
+    """A field goes into the standard dimension of its name if its values fit, and otherwise into extra bytes."""
+    import laspy
+
+    fields = stream.summary.fields
+    header = laspy.LasHeader(version="1.4", point_format=(8 if "nir" in fields else 7) if stream.has_colour else 6)
+    header.global_encoding.wkt = True
+    standard = {plain_name(each.name): each for each in header.point_format.dimensions if each.name not in "XYZ"}
+    places: dict[str, str] = {}
+    rescaled = None
+    for name in sorted(fields, key=lambda name: name not in header.point_format.dimension_names):
+        dimension = standard.get(plain_name(usual_name(name) or name))
+        if dimension is None or dimension.name in places.values():
+            continue
+        if dimension.name == "gps_time" or fields[name].fits(dimension.min, dimension.max):
+            places[name] = dimension.name
+        elif dimension.name == "intensity":
+            rescaled = name
+    reserved = [*header.point_format.dimension_names, "x", "y", "z", *_NORMALS]
+    extra = safe_names([name for name in fields if name not in places], reserved, stream.notes, 32)
+    dimensions = [laspy.ExtraBytesParams(own, fields[name].dtype) for name, own in extra.items()]
+    dimensions += [laspy.ExtraBytesParams(name, "f4") for name in _NORMALS if stream.summary.has_normals]
+    if dimensions:
+        header.add_extra_dims(dimensions)
+    if "intensity" in places.values():
+        rescaled = None
+    if rescaled is not None:
+        stream.notes.append(
+            f"LAS intensity is {rescaled} stretched to 0..65535; {extra[rescaled]} holds the exact values"
+        )
+    kinds = {each.name: each.dtype or np.dtype("u1") for each in header.point_format.dimensions}
+
+    def fill(records: Any, chunk: Cloud) -> None:
+        for name in ("return_number", "number_of_returns"):
+            records[name] = np.ones(len(chunk), "u1")
+        for name, own in (places | extra).items():
+            records[own] = chunk.fields[name].astype(kinds[own], copy=False)
+        if rescaled is not None:
+            records["intensity"] = _stretched(chunk.fields[rescaled], fields[rescaled])
+        if chunk.normals is not None:
+            for name, values in zip(_NORMALS, chunk.normals.T, strict=True):
+                records[name] = values
+
+    return header, fill
+
+
+def _stretched(values: NDArray, found: FieldRange) -> NDArray:
+    # The usual ranges are kept, so that scans stay comparable: 0..1, and Leica's −2048..2047.
+    low, high = (
+        (0.0, 1.0)
+        if found.low >= 0 and found.high <= 1
+        else (-2048.0, 2047.0)
+        if found.fits(-2048, 2047)
+        else (found.low, found.high)
+    )
+    return np.rint(np.clip(np.nan_to_num((values - low) / ((high - low) or 1.0)), 0, 1) * 65535).astype("u2")

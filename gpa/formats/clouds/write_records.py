@@ -1,0 +1,162 @@
+"""Writing PLY, PCD and text. One scan goes through Open3D; a merged cloud is streamed, which Open3D cannot do."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from gpa.errors import InputError
+from gpa.formats.clouds.cloud import COLOURS, NORMALS, Cloud
+from gpa.formats.clouds.open3d_io import RESERVED_NAMES, Open3dMissing, open3d, to_tensor
+from gpa.formats.clouds.ply import TYPE_NAMES
+from gpa.formats.clouds.read import FieldRange, open_scans
+from gpa.formats.clouds.stream import Stream
+
+# The types that Open3D writes to PLY, for those that it does not.
+_WIDER_FOR_PLY = {"i1": "i4", "i2": "i4", "u4": "f8", "i8": "f8", "u8": "f8"}
+_COUNT_WIDTH = 12
+_TAKEN = ("x", "y", "z", *NORMALS, "normal_x", "normal_y", "normal_z", *RESERVED_NAMES)
+
+
+def safe_names(names: Iterable[str], taken: Iterable[str], notes: list[str], longest: int = 64) -> dict[str, str]:
+    """Distinct field names of letters, digits and underscores."""
+    used, result = set(taken), {}
+    for name in names:
+        safe = re.sub(r"\W", "_", name, flags=re.ASCII)
+        safe = stem = (safe if re.match("[A-Za-z]", safe) else f"field_{safe}")[:longest]
+        number = 1
+        while safe in used:
+            safe = stem[: longest - 12] + "_original" + (str(number) if number > 1 else "")
+            number += 1
+        used.add(safe)
+        result[name] = safe
+        if safe != name:
+            notes.append(f"the field {name!r} is written as {safe}")
+    return result
+
+
+def as_float64(name: str, found: FieldRange, notes: list[str]) -> np.dtype:
+    if found.dtype.kind != "f" and max(-found.low, found.high) > 2**53:
+        notes.append(f"the field {name} is rounded to float64: this format has no 64-bit integers")
+    return np.dtype("f8")
+
+
+def _plan(stream: Stream, suffix: str) -> dict[str, tuple[str, np.dtype]]:
+    """Each field's name and type in the file."""
+    fields = stream.eight_bit_fields()
+    names = safe_names(fields, _TAKEN if stream.has_colour else (*_TAKEN, *COLOURS), stream.notes)
+    plan = {}
+    for name, found in fields.items():
+        wider = _WIDER_FOR_PLY.get(found.dtype.str[1:]) if suffix == ".ply" else None
+        plan[name] = (
+            names[name],
+            as_float64(name, found, stream.notes) if wider == "f8" else np.dtype(wider or found.dtype),
+        )
+    return plan
+
+
+def write_with_open3d(stream: Stream, path: Path) -> None:
+    try:
+        o3d = open3d()
+    except Open3dMissing as error:
+        stream.notes.append(f"{error}. The clouds were written without it, and are complete")
+        write_streamed(stream, path)
+        return
+    cloud = Cloud.joined(list(stream.eight_bit_chunks()))
+    plan = _plan(stream, path.suffix.lower())
+    cloud = replace(
+        cloud, fields={own: cloud.fields[name].astype(kind, copy=False) for name, (own, kind) in plan.items()}
+    )
+    path.touch()  # so that a missing folder or permission gets the system's own words
+    o3d.utility.set_verbosity_level(o3d.utility.VerbosityLevel.Error)
+    written = o3d.t.io.write_point_cloud(str(path), to_tensor(cloud))
+    # Open3D can report success on a full disk.
+    try:
+        written = written and [scan.records for scan in open_scans(path)] == [len(cloud)]
+    except InputError:
+        written = False
+    if not written:
+        raise OSError("Open3D could not write it whole")
+
+
+def write_streamed(stream: Stream, path: Path) -> None:
+    is_ply = path.suffix.lower() == ".ply"
+    plan = _plan(stream, path.suffix.lower())
+    normals = (NORMALS if is_ply else ("normal_x", "normal_y", "normal_z")) if stream.summary.has_normals else ()
+    packed = stream.has_colour and not is_ply
+    if packed:
+        plan = {name: place for name, place in plan.items() if name not in COLOURS}
+    dtype = np.dtype(
+        [(name, "<f8") for name in ("x", "y", "z", *normals)]
+        + [("rgb", "<u4")] * packed
+        + [(own, kind.newbyteorder("<").str) for own, kind in plan.values()]
+    )
+    header = _ply_header if is_ply else _pcd_header
+    with path.open("wb") as file:
+        file.write(header(dtype, 0))
+        for chunk in stream.eight_bit_chunks():
+            records = np.empty(len(chunk), dtype)
+            columns = dict(zip("xyz", chunk.xyz.T, strict=True)) | {
+                own: chunk.fields[name] for name, (own, _) in plan.items()
+            }
+            if chunk.normals is not None:
+                columns |= dict(zip(normals, chunk.normals.T, strict=True))
+            if packed:
+                red, green, blue = (chunk.fields[name].astype("u4") for name in COLOURS)
+                columns["rgb"] = red << 16 | green << 8 | blue
+            for name, values in columns.items():
+                records[name] = values
+            file.write(records.data)
+        file.seek(0)
+        file.write(header(dtype, stream.written))
+
+
+def _padding(count: int, times: int) -> str:
+    """Keeps the header's length the same, so that it can be written again once the count is known."""
+    return " " * (times * (_COUNT_WIDTH - len(str(count))))
+
+
+def _ply_header(dtype: np.dtype, count: int) -> bytes:
+    properties = [f"property {TYPE_NAMES[dtype[name].str[1:]]} {name}" for name in dtype.names or ()]
+    start = ["ply", "format binary_little_endian 1.0", f"comment gpa{_padding(count, 1)}.", f"element vertex {count}"]
+    return "\n".join([*start, *properties, "end_header\n"]).encode()
+
+
+def _pcd_header(dtype: np.dtype, count: int) -> bytes:
+    names = dtype.names or ()
+    lines = [
+        f"# .PCD v0.7{_padding(count, 2)}",
+        "VERSION 0.7",
+        "FIELDS " + " ".join(names),
+        "SIZE " + " ".join(str(dtype[name].itemsize) for name in names),
+        "TYPE " + " ".join(dtype[name].kind.upper() for name in names),
+        "COUNT " + " ".join("1" for _ in names),
+        f"WIDTH {count}\nHEIGHT 1\nVIEWPOINT 0 0 0 1 0 0 0\nPOINTS {count}\nDATA binary\n",
+    ]
+    return "\n".join(lines).encode()
+
+
+def write_text(stream: Stream, path: Path) -> None:
+    """Coordinates get six decimals, and more for a cloud smaller than a unit."""
+    plan, summary = _plan(stream, ".txt"), stream.summary
+    decimals = min(max(6, 6 - math.floor(math.log10(float((summary.high - summary.low).max()) or 1.0))), 17)
+    normals = NORMALS if summary.has_normals else ()
+    separator, mark = (",", "") if path.suffix.lower() == ".csv" else (" ", "# ")
+    forms = (
+        [f"%.{decimals}f"] * 3
+        + ["%.9f"] * len(normals)
+        + ["%.9g" if kind == "f4" else "%r" for _, kind in plan.values()]
+    )
+    form = separator.join(forms) + "\n"
+    with path.open("w", encoding="ascii", newline="") as file:
+        file.write(mark + separator.join(["x", "y", "z", *normals, *(own for own, _ in plan.values())]) + "\n")
+        for chunk in stream.eight_bit_chunks():
+            columns = [
+                *chunk.xyz.T,
+                *(() if chunk.normals is None else chunk.normals.T),
+                *(chunk.fields[name] for name in plan),
+            ]
+            file.write("".join(map(form.__mod__, zip(*(column.tolist() for column in columns), strict=True))))

@@ -1,0 +1,137 @@
+"""The run's folder. Results are built aside and swapped in whole; inputs and the user's own files are never lost."""
+
+import os
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from gpa.errors import InputError, counted, listing
+from gpa.formats.files import cannot_write
+from gpa.formats.poses import is_result, read_json
+
+RESULT = "result.json"
+REPORT = "report.html"
+POINTS = "points.csv"
+RESIDUALS = "residuals.csv"
+CONFIG = "config.resolved.yaml"
+TRANSFORMS = "transforms"
+CLOUDS = "clouds"
+# result.json leaves first and arrives last, so that it never stands beside another run's files.
+OWN = (RESULT, REPORT, POINTS, RESIDUALS, CONFIG, TRANSFORMS, CLOUDS)
+SET_ASIDE = "set-aside"
+_BUILDING = ".gpa-building-"
+_PREVIOUS = ".gpa-previous"
+
+
+class OutputFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._places = [place for name in OWN for place in (path.resolve() / name, (path / name).resolve())]
+
+    def owns(self, file: Path) -> bool:
+        """Whether a run would replace this file."""
+        spellings = (file.resolve(), file.parent.resolve() / file.name)
+        return any(spelling.is_relative_to(place) for spelling in spellings for place in self._places)
+
+    def check(self, inputs: Iterable[Path]) -> list[str]:
+        """Refuse to replace anything but an earlier run. Returns warnings."""
+        remedy = "choose another folder with --out or output.directory"
+        if blocker := next(
+            (each for each in (self.path, *self.path.parents) if each.exists() and not each.is_dir()), None
+        ):
+            raise InputError(f"{blocker}: a file is in the way of the output folder; {remedy}")
+        for file in inputs:
+            if self.owns(file):
+                raise InputError(f"{file}: this input would be overwritten by the results in {self.path}; {remedy}")
+        self._undo_broken_swap()
+        present = [name for name in OWN if os.path.lexists(self.path / name)]
+        earlier = None
+        if RESULT in present:
+            with suppress(InputError):
+                earlier = read_json(self.path / RESULT)
+        if present and not is_result(earlier) and CONFIG not in present:
+            raise InputError(
+                f"{self.path}: holds {listing(present)}, which no earlier run wrote and this one would replace; {remedy}"
+            )
+        known = set(earlier.get("files", [])) if earlier is not None and is_result(earlier) else set()
+        self._strangers = [
+            file
+            for name in (TRANSFORMS, CLOUDS)
+            for file in sorted((self.path / name).rglob("*"))
+            if not file.is_dir() and file.relative_to(self.path).as_posix() not in known
+        ]
+        if not self._strangers:
+            return []
+        names = listing(file.name for file in self._strangers)
+        return [
+            f"{counted(len(self._strangers), 'file')} that the last run did not write moved to {self.path / SET_ASIDE}: {names}"
+        ]
+
+    @contextmanager
+    def building(self) -> Iterator[Path]:
+        created = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
+        staging = self.path / f"{_BUILDING}{os.getpid()}"
+        try:
+            for stale in self.path.glob(f"{_BUILDING}*"):
+                if stale == staging or not _is_running(stale.name.removeprefix(_BUILDING)):
+                    shutil.rmtree(stale, ignore_errors=True)
+            staging.mkdir(parents=True)
+            yield staging
+            self._swap(staging)
+            created = []
+        except OSError as error:
+            raise cannot_write(self.path, error) from None
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
+            for folder in created:
+                with suppress(OSError):
+                    folder.rmdir()
+
+    def _swap(self, staging: Path) -> None:
+        for file in self._strangers:
+            place = self.path / SET_ASIDE / file.relative_to(self.path)
+            while os.path.lexists(place):
+                place = place.with_name(f"_{place.name}")
+            place.parent.mkdir(parents=True, exist_ok=True)
+            shutil.move(file, place)
+        previous = self.path / _PREVIOUS
+        previous.mkdir()
+        try:
+            for name in OWN:
+                if os.path.lexists(self.path / name):
+                    (self.path / name).rename(previous / name)
+            (previous / _PREVIOUS).touch()
+            for name in reversed(OWN):
+                if (staging / name).exists():
+                    (staging / name).rename(self.path / name)
+        finally:
+            self._undo_broken_swap()
+
+    def _undo_broken_swap(self) -> None:
+        """Bring back the earlier results unless the new ones arrived whole. A marker says that all the old had left."""
+        previous = self.path / _PREVIOUS
+        if not previous.is_dir():
+            return
+        all_left = (previous / _PREVIOUS).exists()
+        if not (all_left and (self.path / RESULT).exists()):
+            for name in OWN if all_left else ():
+                if (self.path / name).exists():
+                    (self.path / name).rename(previous / f"new-{name}")
+            (previous / _PREVIOUS).unlink(missing_ok=True)
+            for name in reversed(OWN):
+                if os.path.lexists(previous / name):
+                    (previous / name).rename(self.path / name)
+        shutil.rmtree(previous)
+
+
+def _is_running(process: str) -> bool:
+    if os.name != "posix":
+        return False  # there, signal 0 is not a harmless question
+    try:
+        os.kill(int(process), 0)
+    except PermissionError:
+        return True
+    except (OSError, ValueError, OverflowError):
+        return False
+    return True

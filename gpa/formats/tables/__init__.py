@@ -1,0 +1,1 @@
+"""Tie, control and direction tables, as people save them."""

@@ -1,0 +1,162 @@
+"""From a file to rows of text cells: finds the separator, and sets comments and empty rows aside."""
+
+import csv
+import re
+import zipfile
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
+
+from gpa.errors import InputError
+from gpa.formats.files import MEBIBYTE, read_text, size_of
+
+LARGEST_TABLE = 1024 * MEBIBYTE
+MOST_COLUMNS = 1000
+COMMENT_MARKS = ("#", "*", "//", "%", "!")
+BLANKS = " "
+SEPARATORS = ("\t", ";", "|", ",", BLANKS)
+NUMBER = re.compile(r"[-+−]?(?:\d[\d.,'’ \u00a0\u202f]*|[.,]\d+)(?:[eEdD][-+]?\d+)?", re.ASCII)
+_WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
+_SAMPLE = 300
+
+
+@dataclass
+class Cells:
+    path: Path
+    rows: list[list[str]]
+    lines: list[int]
+    comments: list[tuple[int, str]] = field(default_factory=list)
+    separator: str | None = None  # None for a spreadsheet
+
+    def place(self, line: int) -> str:
+        return f"{self.path}, {'line' if self.separator else 'row'} {line}"
+
+
+def numbers_in(row: Iterable[str]) -> int:
+    return sum(bool(NUMBER.fullmatch(cell)) for cell in row)
+
+
+def split(line: str, separator: str) -> list[str]:
+    if separator == BLANKS:
+        if '"' not in line:
+            return line.split()
+        return [word or quoted.replace('""', '"') for quoted, word in _WORD.findall(line)]
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(separator)]
+    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+
+
+def read_cells(path: Path, sheet: str | None, notes: list[str]) -> Cells:
+    suffix = path.suffix.lower()
+    if suffix in (".xlsx", ".xlsm"):
+        return _spreadsheet(path, sheet, notes)
+    if suffix in (".xls", ".ods"):
+        raise InputError(f"{path}: {suffix} files are not read; save the sheet as .xlsx or .csv")
+    lines = read_text(path, LARGEST_TABLE, notes).split("\n")
+    try:
+        return _text(path, lines)
+    except csv.Error as error:
+        raise InputError(f"{path}: not a readable table ({error}); check its quotation marks") from None
+
+
+def _text(path: Path, lines: list[str]) -> Cells:
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0])
+    if declared:
+        lines[0] = ""
+    content = (line for line in lines if line.strip() and not line.lstrip().startswith(COMMENT_MARKS))
+    separator = declared[1] if declared else _separator(list(islice(content, _SAMPLE)))
+    cells = Cells(path, [], [], separator=separator)
+    numbered = enumerate(lines, 1)
+    for number, line in numbered:
+        if line.lstrip().startswith(COMMENT_MARKS):
+            cells.comments.append((number, line.strip()))
+            continue
+        if '"' in line and separator != BLANKS:
+            line = _with_continuation(line, separator, numbered, cells.place(number))
+        if separator == "," and "\t" in line:
+            line = re.sub(r"(?<=\d)\s*\t\s*(?=[-+]?\d)", ",", line)
+        row = split(line, separator)
+        if any(row):
+            if len(row) > MOST_COLUMNS and any(row[MOST_COLUMNS:]):
+                raise InputError(f"{cells.place(number)}: over {MOST_COLUMNS:,} columns; give one row a point")
+            cells.rows.append(row[:MOST_COLUMNS])
+            cells.lines.append(number)
+    return cells
+
+
+def _with_continuation(line: str, separator: str, following: Iterable[tuple[int, str]], place: str) -> str:
+    """A quoted cell may hold line breaks."""
+    unclosed = re.compile(rf'(?:^|{re.escape(separator)}) *"(?:[^"]|"")*$')
+    for _ in range(50):
+        if line.count('"') % 2 == 0 or not unclosed.search(line):
+            return line
+        line += "\n" + next(iter(following), (0, ""))[1]
+    raise InputError(f"{place}: a quotation mark is never closed; close or remove it")
+
+
+def _separator(lines: list[str]) -> str:
+    """The first usual separator that cuts about as many lines into like rows of numbers as any other does."""
+    rows = {separator: [split(line[:20_000], separator) for line in lines] for separator in SEPARATORS}
+    for fewest_numbers in (3, 2, 1, 0):
+        scores = {}
+        for separator in SEPARATORS:
+            widths = Counter(len(row) for row in rows[separator] if len(row) > 2 and numbers_in(row) >= fewest_numbers)
+            scores[separator] = max(widths.values(), default=0)
+        if best := max(scores.values()):
+            return next(separator for separator in SEPARATORS if scores[separator] >= best / 2)
+    return ","
+
+
+def _spreadsheet(path: Path, sheet: str | None, notes: list[str]) -> Cells:
+    size_of(path)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > LARGEST_TABLE:
+                raise InputError(f"{path}: unpacks to over {LARGEST_TABLE // MEBIBYTE:,} MiB; save the table as .csv")
+        sheets, formulas = _sheets(path, values=True), _sheets(path, values=False)
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
+        raise InputError(f"{path}: not a readable .xlsx file ({error}); open it and save it again") from None
+    filled = [name for name, rows in formulas.items() if any(map(any, rows))]
+    if sheet is not None and sheet not in sheets:
+        raise InputError(f"{path}: no sheet {sheet!r}; choose one of {', '.join(sheets)}")
+    if sheet is None and len(filled) > 1:
+        notes.append(
+            f"{path}: read the first sheet, {filled[0]!r}, and not {', '.join(filled[1:])}; `sheet` chooses another"
+        )
+    name = sheet or next(iter(filled), "")
+    cells = Cells(path, [], [])
+    width = max(map(len, sheets.get(name, [])), default=0)
+    for number, (row, written) in enumerate(zip(sheets.get(name, []), formulas.get(name, []), strict=False), 1):
+        if any(formula and not value for value, formula in zip(row, written, strict=False)):
+            raise InputError(f"{cells.place(number)}: a formula has no stored value; open the file and save it again")
+        if row and row[0].startswith(COMMENT_MARKS):
+            cells.comments.append((number, "\t".join(row)))
+        elif any(row):
+            cells.rows.append(row + [""] * (width - len(row)))
+            cells.lines.append(number)
+    return cells
+
+
+def _sheets(path: Path, *, values: bool) -> dict[str, list[list[str]]]:
+    import warnings
+
+    from openpyxl import load_workbook
+
+    def text(value: object, style: str | None) -> str:
+        if isinstance(value, int | float) and not isinstance(value, bool) and float(value).is_integer():
+            # A name such as 010 is often the number 10 shown with leading zeros.
+            return str(int(value)).zfill(len(style) if style and set(style) == {"0"} else 0)
+        return "" if value is None else str(value).strip()
+
+    with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
+        sheets = {}
+        for sheet in load_workbook(file, read_only=True, data_only=values).worksheets:
+            sheet.reset_dimensions()
+            sheets[sheet.title] = [
+                [text(cell.value, cell.number_format) for cell in row[:MOST_COLUMNS]] for row in sheet.rows
+            ]
+        return sheets

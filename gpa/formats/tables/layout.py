@@ -1,0 +1,294 @@
+"""Which rows of a table are data, and which column is what. Where that is ambiguous, it is asked, not guessed."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from gpa.errors import InputError, counted, listing
+from gpa.formats.tables.cells import BLANKS, COMMENT_MARKS, NUMBER, SEPARATORS, Cells, numbers_in, split
+from gpa.formats.tables.headings import AXES, SKIP, Heading, Vocabulary, heading, unit_named
+
+_DEEPEST_HEADER = 200
+_GEOGRAPHIC_CRS = re.compile(
+    r"\bEPSG:\s*4\d{3}\b|\+proj=(longlat|latlon)|^\W*GEOG(CS|CRS)|CoordinateSystem: GEOG", re.IGNORECASE
+)
+
+
+@dataclass(frozen=True)
+class TableSpec:
+    """A table and what the user has said about it."""
+
+    path: Path
+    columns: tuple[str, ...] | None = None
+    units: str | None = None
+    sheet: str | None = None
+    columns_flag: str | None = None  # the command-line flag that stands for `columns`, where there is no config
+
+    def advice(self, columns: list[str]) -> str:
+        if self.columns_flag:
+            return f"{self.columns_flag} {','.join(columns)}"
+        return f"{{file: {self.path.name}, columns: [{', '.join(columns)}]}}"
+
+
+@dataclass(frozen=True)
+class Kind:
+    words: Vocabulary
+    names: tuple[str, ...]
+    values: tuple[str, ...]
+
+    @property
+    def usual(self) -> list[str]:
+        return [*self.names, *self.values]
+
+    def missing(self, roles: set[str]) -> list[str]:
+        return [role for role in self.usual if role not in roles and not (role == "vertical" and "zenith" in roles)]
+
+
+@dataclass
+class Layout:
+    columns: dict[str, int]
+    rows: list[list[str]]
+    lines: list[int]
+    units: dict[str, str] = field(default_factory=dict)
+    geographic: bool = False  # a title line names a CRS in degrees
+
+
+def find_layout(cells: Cells, spec: TableSpec, kind: Kind, notes: list[str]) -> Layout:
+    found = _header(cells, kind, spec.columns is not None)
+    start = 0
+    if found:
+        header_line, titles = found
+        start = sum(line <= header_line for line in cells.lines[: _DEEPEST_HEADER + 1])
+    else:
+        header_line, titles, start = 0, [], _first_data_row(cells, kind)
+    headings = [heading(title, kind.words) for title in titles]
+    if found and start < len(cells.rows) and (units := _units_row(cells.rows[start])):
+        headings = [Heading(each.role, each.rank, units.get(index, each.unit)) for index, each in enumerate(headings)]
+        start += 1
+    data = [(row, line) for row, line in zip(cells.rows[start:], cells.lines[start:], strict=True) if row != titles]
+    if not data:
+        raise InputError(f"{cells.path}: the table is empty; it needs rows of {', '.join(kind.usual)}")
+    layout = Layout({}, [row for row, _ in data], [line for _, line in data])
+    above = [" ".join(row) for row in cells.rows[:start]] + [
+        text for line, text in cells.comments if line < layout.lines[0]
+    ]
+    layout.geographic = any(_GEOGRAPHIC_CRS.search(text) for text in above)
+    if not found and start:
+        notes.append(
+            f"{cells.path}: {counted(start, 'line')} above the first row of numbers taken as a title: {above[0][:60]!r}"
+        )
+
+    if spec.columns is not None:
+        layout.columns, width = _given(spec, kind), len(spec.columns)
+    elif found:
+        layout.columns, width = _from_header(cells.place(header_line), titles, headings, spec, kind, notes), len(titles)
+    else:
+        layout.columns = _guessed(cells, layout, spec, kind)
+        width = len(layout.columns)
+    for role, index in layout.columns.items():
+        if index < len(headings) and (unit := headings[index].unit):
+            layout.units[role] = unit
+    _check_widths(cells, layout, width, spec, notes)
+    _note_commented_rows(cells, layout, header_line, notes)
+    return layout
+
+
+def _header(cells: Cells, kind: Kind, any_words: bool) -> tuple[int, list[str]] | None:
+    """The last line above the data that names enough columns. It may be a comment."""
+    first_numbers = next(
+        (i for i, row in enumerate(cells.rows[:_DEEPEST_HEADER]) if numbers_in(row) > 1), _DEEPEST_HEADER
+    )
+    limit = cells.lines[first_numbers] if first_numbers < len(cells.lines) else float("inf")
+    width = len(_trimmed(cells.rows[first_numbers])) if first_numbers < len(cells.rows) else 0
+    candidates = [(line, row, False) for line, row in zip(cells.lines[:first_numbers], cells.rows, strict=False)]
+    for line, text in cells.comments:
+        if line < limit:
+            text = text.lstrip("".join(COMMENT_MARKS) + " ")
+            candidates += [(line, split(text, each), True) for each in (cells.separator or "\t", *SEPARATORS)]
+    best: tuple[tuple[bool, bool, int, int], list[str]] | None = None
+    for line, row, commented in candidates:
+        row = _units_rejoined(row, kind) if cells.separator == BLANKS or commented else row
+        roles = {role for title in row if (role := heading(title, kind.words).role)}
+        complete = not kind.missing(roles)
+        unknown_words = any_words and not commented and len(_trimmed(row)) >= width > 0 and not numbers_in(row)
+        if complete or unknown_words or (len(roles & set(kind.values)) >= 2 and len(_trimmed(row)) >= width):
+            merit = (complete, not commented, len(roles), line if commented else -line)
+            best = max(best or (merit, row), (merit, row), key=lambda each: each[0])
+    return None if best is None else (abs(best[0][3]), best[1])
+
+
+def _units_rejoined(row: list[str], kind: Kind) -> list[str]:
+    """`X [m]` and `Target ID` are one heading each, though blanks cut them in two."""
+    joined: list[str] = []
+    for cell in row:
+        two_words = joined and cell.isalpha() and heading(joined[-1] + cell, kind.words).role in kind.names
+        if joined and (cell.startswith(("[", "(")) or two_words):
+            joined[-1] += " " + cell
+        else:
+            joined.append(cell)
+    return joined
+
+
+def _units_row(row: list[str]) -> dict[int, str]:
+    units = {index: unit for index, cell in enumerate(row) if (unit := unit_named(cell))}
+    return units if len(units) >= 2 and not numbers_in(row) else {}
+
+
+def _trimmed(row: list[str]) -> list[str]:
+    end = len(row)
+    while end and not row[end - 1]:
+        end -= 1
+    return row[:end]
+
+
+def _first_data_row(cells: Cells, kind: Kind) -> int:
+    """Rows above it are titles. One with numbers in a data row's places is data, however faulty."""
+    width = Counter(len(row) for row in cells.rows[:1000]).most_common(1)[0][0] if cells.rows else 0
+    for index, row in enumerate(cells.rows):
+        if numbers_in(row) >= len(kind.values) or (numbers_in(row) and len(row) == width):
+            if index and len(_trimmed(cells.rows[index - 1])) == len(_trimmed(row)) and cells.separator != BLANKS:
+                titles = listing(map(repr, cells.rows[index - 1]))
+                raise InputError(
+                    f"{cells.place(cells.lines[index - 1])}: the headings {titles} are not known; "
+                    f"rename them, or say what they are with columns: [{', '.join(kind.usual)}]"
+                )
+            return index
+    if cells.rows:
+        raise InputError(f"{cells.path}: no rows of numbers were found; it needs rows of {', '.join(kind.usual)}")
+    return 0
+
+
+def _given(spec: TableSpec, kind: Kind) -> dict[str, int]:
+    columns: dict[str, int] = {}
+    allowed = list(dict.fromkeys(role for role, _ in kind.words.values()))
+    for index, name in enumerate(spec.columns or ()):
+        role = name if name in allowed else heading(name, kind.words).role
+        if role is None and name.casefold() in (SKIP, "ignore", "-", "_", ""):
+            continue
+        if role is None or role in columns:
+            fault = "is not known" if role is None else "is given twice"
+            raise InputError(f"{spec.path}: the column {name!r} {fault}; use {', '.join(allowed)} or {SKIP}")
+        columns[role] = index
+    if missing := [role for role in kind.missing(set(columns)) if role != "point" or len(kind.names) > 1]:
+        raise InputError(f"{spec.path}: columns lacks {listing(missing)}; it needs {', '.join(kind.usual)}")
+    return columns
+
+
+def _from_header(
+    place: str, titles: list[str], headings: list[Heading], spec: TableSpec, kind: Kind, notes: list[str]
+) -> dict[str, int]:
+    columns: dict[str, int] = {}
+    for index, each in sorted(enumerate(headings), key=lambda pair: pair[1].rank):
+        if each.role is not None:
+            columns.setdefault(each.role, index)
+    roles = {index: role for role, index in columns.items()}
+    missing = kind.missing(set(columns))
+    spare = iter(missing)
+    suggestion = [roles.get(index) or next(spare, SKIP) for index in range(len(_trimmed(titles)))]
+    for index, each in enumerate(headings):
+        if each.role is None:
+            continue
+        chosen = columns[each.role]
+        if index != chosen and each.rank == headings[chosen].rank:
+            raise InputError(
+                f"{place}: both {titles[chosen]!r} and {titles[index]!r} could be {each.role}; "
+                f"say which with {spec.advice(suggestion)}"
+            )
+        if each.strange_unit and each.role in AXES and spec.units is None:
+            raise InputError(
+                f"{place}: the unit of {titles[index]!r} is not known; state it with units (m, mm, ft, us-ft)"
+            )
+    if missing:
+        remedy = (
+            f"add it, or name the columns with {spec.advice(suggestion)}" if next(spare, None) is None else "add it"
+        )
+        raise InputError(
+            f"{place}: no {' or '.join(missing)} column among {listing(map(repr, _trimmed(titles)), 10)}; {remedy}"
+        )
+    if ignored := [
+        title or f"number {index + 1}" for index, title in enumerate(_trimmed(titles)) if index not in roles
+    ]:
+        notes.append(f"{spec.path}: columns not used: {listing(ignored, 10)}")
+    return columns
+
+
+def _guessed(cells: Cells, layout: Layout, spec: TableSpec, kind: Kind) -> dict[str, int]:
+    """Without a header, only names and coordinates, with nothing else, are taken on trust."""
+    sample = layout.rows[:1000]
+    width = Counter(len(_trimmed(row)) for row in sample if numbers_in(row) >= len(kind.values)).most_common(1)
+    count = width[0][0] if width else len(sample[0])
+    columns = [[row[index] for row in sample if index < len(row) and row[index]] for index in range(count)]
+    numeric = [2 * numbers_in(column) > len(column) for column in columns]
+    fractional = [
+        is_number and any(not cell.isdigit() for cell in column)
+        for is_number, column in zip(numeric, columns, strict=True)
+    ]
+    names, values = len(kind.names), len(kind.values)
+    if count == names + values:
+        if all(numeric[names:]) and not any(fractional[:names]):
+            return {role: index for index, role in enumerate(kind.usual)}
+        if names == 1 and all(numeric[:-1]) and not numeric[-1]:
+            return {role: index for index, role in enumerate([*kind.values, *kind.names])}
+
+    starts = [index for index in range(count - values + 1) if all(numeric[index : index + values])]
+    first = next((index for index in starts if fractional[index]), starts[0] if starts else max(count - values, 0))
+    guess = [SKIP] * first + list(kind.values) + [SKIP] * (count - first - values)
+    name_places = list(range(first))[-names:] or [index for index in range(count) if not numeric[index]][-names:]
+    for index, role in zip(reversed(name_places), reversed(kind.names), strict=False):
+        guess[index] = role
+    place = cells.place(layout.lines[0])
+    if count < values + names and len(name_places) == names - 1 == 0 and count == values:
+        raise InputError(
+            f"{place}: {count} numbers a row and no names; add a name to each row, "
+            f"or number the rows 1, 2, 3 with {spec.advice(guess)}"
+        )
+    if count < values + names:
+        raise InputError(f"{place}: {counted(count, 'column')} and no header; the table needs {', '.join(kind.usual)}")
+    raise InputError(
+        f"{place}: {count} columns and no header, so it is unclear which is which; "
+        f"add a header line, or check and use {spec.advice(guess)}"
+    )
+
+
+def _check_widths(cells: Cells, layout: Layout, width: int, spec: TableSpec, notes: list[str]) -> None:
+    fewest = max(layout.columns.values()) + 1
+    longer = []
+    for row, line in zip(layout.rows, layout.lines, strict=True):
+        if len(row) < fewest:
+            blank = (
+                "write - for an unknown value" if cells.separator == BLANKS else "keep the separators of empty cells"
+            )
+            raise InputError(
+                f"{cells.place(line)}: {counted(len(row), 'value')} where {fewest} are expected; "
+                f"complete the row ({blank}), or start a comment with #"
+            )
+        if len(row) > width and any(extra := row[width:]) and not extra[0].startswith(COMMENT_MARKS):
+            longer.append(line)
+            if spec.columns is None:
+                roles = {index: role for role, index in layout.columns.items()}
+                cause = "a decimal comma or a comma in a name" if cells.separator == "," else "a separator in a name"
+                raise InputError(
+                    f"{cells.place(line)}: {len(_trimmed(row))} values where {width} are expected; if {cause} is the "
+                    f"cause, quote the cell; to ignore the extra values use {spec.advice([roles.get(i, SKIP) for i in range(width)])}"
+                )
+    if longer:
+        notes.append(
+            f"{spec.path}: values after column {width} were ignored in {counted(len(longer), 'row')}: {listing(longer)}"
+        )
+
+
+def _note_commented_rows(cells: Cells, layout: Layout, header_line: int, notes: list[str]) -> None:
+    """A name such as #12 looks like a comment."""
+    numeric = [index for role, index in layout.columns.items() if role in AXES]
+    rows = ((line, split(text, cells.separator or "\t")) for line, text in cells.comments if line > header_line)
+    like_data = [
+        line
+        for line, row in rows
+        if numeric and len(row) > max(numeric) and all(NUMBER.fullmatch(row[i]) for i in numeric)
+    ]
+    if like_data:
+        notes.append(
+            f"{cells.path}: {counted(len(like_data), 'row')} of numbers skipped as comments (line {listing(like_data)}); "
+            "if the mark is part of a name, put the name in quotation marks"
+        )

@@ -1,0 +1,225 @@
+"""Tables of points, sightings and directions, checked and in metres."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from gpa.arrays import Bools, Floats
+from gpa.errors import InputError, counted, listing
+from gpa.formats.tables.cells import Cells, read_cells
+from gpa.formats.tables.headings import (
+    AXES,
+    COVARIANCES,
+    DEGREES,
+    DIRECTION_WORDS,
+    METRES_PER_UNIT,
+    POINT_WORDS,
+    SIGMAS,
+    TIE_WORDS,
+)
+from gpa.formats.tables.layout import Kind, Layout, TableSpec, find_layout
+from gpa.formats.tables.numbers import parse_columns
+from gpa.formats.tables.write import unguarded
+from gpa.weights import positive_definite, without_exact_axes
+
+TIES = Kind(TIE_WORDS, ("scan", "point"), AXES)
+TIES_OF_ONE_SCAN = Kind(TIE_WORDS, ("point",), AXES)
+POINTS = Kind(POINT_WORDS, ("point",), AXES)
+DIRECTIONS = Kind(DIRECTION_WORDS, ("point",), ("horizontal", "vertical"))
+_SYMMETRIC = [0, 1, 2, 1, 3, 4, 2, 4, 5]
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A table's columns by role, before any meaning is checked."""
+
+    cells: Cells
+    layout: Layout
+    names: dict[str, list[str]]
+    numbers: dict[str, Floats]
+
+    def refuse(self, bad: Bools, problem: str) -> None:
+        if bad.any():
+            raise InputError(f"{self.cells.place(self.layout.lines[int(np.argmax(bad))])}: {problem}")
+
+
+@dataclass(frozen=True)
+class Table:
+    path: Path
+    lines: list[int]
+    scans: list[str] | None
+    points: list[str]
+    xyz: Floats  # NaN where a control coordinate is unknown
+    covariance: Floats  # (n, 3, 3); NaN where a row states no sigma
+    weight: Floats  # NaN where a row states none
+    unit: str | None  # what the coordinates were converted from, if it was stated
+
+    @property
+    def has_sigma(self) -> Bools:
+        return ~np.isnan(self.covariance[:, 0, 0])
+
+    def rows(self, chosen: Bools) -> "Table":
+        def pick(values: list) -> list:
+            return [value for value, keep in zip(values, chosen.tolist(), strict=True) if keep]
+
+        scans = None if self.scans is None else pick(self.scans)
+        arrays = {name: getattr(self, name)[chosen] for name in ("xyz", "covariance", "weight")}
+        return replace(self, lines=pick(self.lines), scans=scans, points=pick(self.points), **arrays)
+
+
+def read_columns(spec: TableSpec, kind: Kind, notes: list[str], cells: Cells | None = None) -> Columns:
+    cells = cells or read_cells(spec.path, spec.sheet, notes)
+    layout = find_layout(cells, spec, kind, notes)
+    text = {role: [row[index] for row in layout.rows] for role, index in layout.columns.items()}
+    names = {role: [unguarded(name) for name in text.pop(role)] for role in ("scan", "point") if role in text}
+    names.setdefault("point", [str(number + 1) for number in range(len(layout.rows))])
+
+    def place(role: str, row: int) -> str:
+        return f"{cells.place(layout.lines[row])}, column {role}"
+
+    columns = Columns(cells, layout, names, parse_columns(text, place, cells.separator, notes))
+    for role, values in names.items():
+        if "" in values:
+            columns.refuse(np.array(values) == "", f"the {role} has no name; give it one")
+    return columns
+
+
+def read_ties(spec: TableSpec, notes: list[str], *, one_scan: bool | None = False) -> Table:
+    """With `one_scan` the table needs no scan column; with None it may be either kind."""
+    cells = read_cells(spec.path, spec.sheet, notes)
+    try:
+        columns = read_columns(spec, TIES if one_scan is False else TIES_OF_ONE_SCAN, notes, cells)
+    except InputError as error:
+        if one_scan is not None:
+            raise
+        try:
+            columns = read_columns(spec, TIES, notes, cells)
+        except InputError:
+            raise error from None
+    return _without_repeats(_table(columns, spec, notes, is_control=False), notes, may_differ=True)
+
+
+def read_points(spec: TableSpec, notes: list[str], *, is_control: bool = False) -> Table:
+    columns = read_columns(spec, POINTS, notes)
+    table = _table(columns, spec, notes, is_control=is_control)
+    if spec.units is None and table.unit is None and (columns.layout.geographic or _look_like_degrees(table.xyz)):
+        raise _not_cartesian(spec, "If they are lengths after all, state their unit")
+    return _without_repeats(table, notes, may_differ=False)
+
+
+def _not_cartesian(spec: TableSpec, more: str = "") -> InputError:
+    return InputError(
+        f"{spec.path}: the coordinates are longitude and latitude in degrees, not Cartesian; "
+        f"convert them to a projected or geocentric system (UTM, for example). {more}".strip()
+    )
+
+
+def _look_like_degrees(xyz: Floats) -> bool:
+    """In range, and a cluster that is tiny against its distance from the origin or against its heights."""
+    plan = xyz[~np.isnan(xyz[:, :2]).any(axis=1), :2]
+    if len(plan) < 2 or np.abs(plan).max() > 360 or np.abs(plan).max(axis=0).min() > 90:
+        return False
+    extent, heights = np.ptp(plan, axis=0).max(), xyz[~np.isnan(xyz[:, 2]), 2]
+    distance = np.abs(plan).max()
+    tall = len(heights) > 0 and np.ptp(heights) > 50 * extent and distance > 10 * extent
+    return bool(0 < extent < 2 and distance > 1 and (extent < 1e-3 * distance or tall))
+
+
+def _table(columns: Columns, spec: TableSpec, notes: list[str], *, is_control: bool) -> Table:
+    units = columns.layout.units
+    if DEGREES in units.values() or "gon" in units.values():
+        raise _not_cartesian(spec)
+    stated = [units[axis] for axis in AXES if axis in units]
+    if spec.units is not None and (other := set(stated) - {spec.units}):
+        if {spec.units, *other} != {"ft", "us-ft"}:
+            raise InputError(
+                f"{spec.path}: the header says {listing(other)}, but units says {spec.units}; correct one of them"
+            )
+        units = {role: spec.units if unit in other else unit for role, unit in units.items()}
+    unit = spec.units or next(iter(stated), None)
+
+    def metres(role: str, power: int = 1) -> Floats:
+        return columns.numbers[role] * METRES_PER_UNIT[units.get(role, unit or "m")] ** power
+
+    xyz = np.stack([metres(axis) for axis in AXES], axis=1)
+    unknown = np.isnan(xyz)
+    if is_control:
+        columns.refuse(unknown.all(axis=1), "no coordinate at all; give one, or remove the row")
+    else:
+        columns.refuse(unknown.any(axis=1), "a coordinate is empty; give x, y and z, or remove the row")
+
+    covariance = np.full((len(xyz), 3, 3), np.nan)
+    for roles in (("sigma",), SIGMAS, COVARIANCES):  # the fuller statement wins in a row that has several
+        present = [role for role in roles if role in columns.numbers]
+        if present and len(present) < len(roles):
+            raise InputError(
+                f"{spec.path}: has {listing(present)} but not {listing(set(roles) - set(present))}; add the rest"
+            )
+        if present:
+            values = np.stack([metres(role, 2 if roles is COVARIANCES else 1) for role in roles], axis=1)
+            given = ~np.isnan(values).all(axis=1)
+            covariance[given] = _covariances(columns, values, given, unknown, is_control)[given]
+
+    weight = columns.numbers.get("weight", np.full(len(xyz), np.nan))
+    columns.refuse(weight < 0, "a weight is negative; give a positive weight")
+    scans = columns.names.get("scan")
+    table = Table(spec.path, columns.layout.lines, scans, columns.names["point"], xyz, covariance, weight, unit)
+    if (weight == 0).any():
+        lines = np.array(table.lines)[weight == 0]
+        notes.append(f"{spec.path}: {counted(len(lines), 'row')} with weight 0 left out: line {listing(lines)}")
+        table = table.rows(weight != 0)
+        if not table.points:
+            raise InputError(f"{spec.path}: every weight is 0, so the table is empty; give positive weights")
+    return table
+
+
+def _covariances(columns: Columns, values: Floats, given: Bools, unknown: Bools, is_control: bool) -> Floats:
+    """Control may leave the terms of an unknown axis empty, and may fix an axis with a zero."""
+    if values.shape[1] == len(COVARIANCES):
+        matrices = values[:, _SYMMETRIC].reshape(-1, 3, 3)
+        matrices = np.where(unknown[:, :, None] | unknown[:, None, :], 0.0, matrices)
+        columns.refuse(given & np.isnan(matrices).any(axis=(1, 2)), "a covariance term is empty; give all six")
+        matrices = np.where(given[:, None, None], matrices, np.eye(3))
+        sound = positive_definite(without_exact_axes(matrices) if is_control else matrices)
+        columns.refuse(
+            ~sound, "the covariance is not positive definite; check its terms (cxx, cxy, cxz, cyy, cyz, czz)"
+        )
+        return matrices
+    columns.refuse((values < 0).any(axis=1), "a sigma is negative; give a positive standard deviation")
+    sigmas = np.where(unknown, 0.0, values)
+    columns.refuse(given & np.isnan(sigmas).any(axis=1), "a sigma is empty; give one for every coordinate of the row")
+    if not is_control:
+        columns.refuse((sigmas**2 == 0).any(axis=1), "a sigma is zero; give a positive standard deviation")
+    return np.eye(3) * sigmas[:, None, :] ** 2
+
+
+def _without_repeats(table: Table, notes: list[str], *, may_differ: bool) -> Table:
+    """A row written twice is one measurement. A point measured twice is two, in a tie table."""
+    keys = table.points if table.scans is None else list(zip(table.scans, table.points, strict=True))
+    if len(set(keys)) == len(keys):
+        return table
+    values = np.column_stack([table.xyz, table.covariance.reshape(-1, 9), table.weight])
+    earlier: dict[object, dict[bytes, int]] = {}
+    keep, again = np.ones(len(keys), bool), []
+    for row, key in enumerate(keys):
+        seen = earlier.setdefault(key, {})
+        if seen.setdefault(values[row].tobytes(), row) != row:
+            keep[row] = False
+        elif len(seen) > 1 and may_differ:
+            again.append(table.lines[row])
+        elif len(seen) > 1:
+            raise InputError(
+                f"{table.path}, lines {table.lines[min(seen.values())]} and {table.lines[row]}: the point "
+                f"{table.points[row]!r} is given twice, with different values; keep one row"
+            )
+    if not keep.all():
+        lines = np.array(table.lines)[~keep]
+        notes.append(
+            f"{table.path}: {counted(len(lines), 'row')} repeating an earlier one, counted once: line {listing(lines)}"
+        )
+    if again:
+        notes.append(
+            f"{table.path}: {counted(len(again), 'repeated sighting')}, each used as a measurement: line {listing(again)}"
+        )
+    return table.rows(keep)
