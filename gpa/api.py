@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from gpa.adjustment.adjust import adjust_survey
 from gpa.adjustment.options import Options
+from gpa.adjustment.outcome import Outcome
 from gpa.adjustment.survey import Survey
 from gpa.errors import InputError
 from gpa.network.ties import Control, Ties
@@ -50,7 +51,7 @@ def adjust(
         significance,
         datum,
     )
-    return Result(adjust_survey(Survey(ties, control, options), progress))
+    return Result(Outcome(adjust_survey(Survey(ties, control, options), progress)))
 
 
 def _transforms(poses: Poses | None) -> dict[str, Transform]:

@@ -39,7 +39,9 @@ class Options:
             raise InputError(f"significance is {self.significance}; give a probability between 0 and 1")
         for name, pose in self.poses.items():
             if pose.matrix.shape != (4, 4) or not np.linalg.det(pose.linear) > 0:
-                raise InputError(f"the starting pose of {name} is mirrored, singular or not 4×4; correct its matrix")
+                raise InputError(
+                    f"poses: the starting pose of {name} is mirrored, singular or not 4×4; correct its matrix"
+                )
 
     def models_of(self, scans: Sequence[str]) -> Ints:
         return np.array([self.scan_models.get(name, self.model) for name in scans], np.intp)

@@ -37,7 +37,7 @@ class Survey:
         if control is not None:
             self._index_control(control)
         elif options.check:
-            raise InputError("check points need a control table that holds their coordinates; add control")
+            raise InputError("check: check points need a control table that holds their coordinates; add control")
 
     def _index_control(self, control: Control) -> None:
         if unknown := [name for name in self.options.check if name not in control.points]:

@@ -7,7 +7,7 @@ import numpy as np
 from gpa.arrays import Floats, lengths, rms
 from gpa.errors import ControlError
 from gpa.pairwise.moments import Moments
-from gpa.pairwise.procrustes import FAR_BETTER, degenerate_shape, seeding_fit, size_ratio, spans_enough
+from gpa.pairwise.procrustes import FAR_BETTER, degenerate_shape, looks_rescaled, seeding_fit, size_ratio, spans_enough
 from gpa.pairwise.robust import agreeing
 from gpa.transform import Model, Transform, rotation_from_vector
 
@@ -62,9 +62,23 @@ def georeference(
         )
     if check_mirror:
         doubt = _check_mirror(fit, source, target, model, noise, attitude) or doubt
+        _check_unit(source, target, model)
     if np.linalg.det(fit.transform.linear) <= 0:
         raise Undetermined("they fit only as a mirror image")
     return Georeference(fit.transform, fit.gross_errors, doubt)
+
+
+def _check_unit(source: Floats, target: Floats, model: Model) -> None:
+    full = ~np.isnan(target).any(axis=1)
+    if (
+        model < Model.similarity
+        and full.sum() >= 2
+        and looks_rescaled(moments := Moments.of(source[full], target[full]), model)
+    ):
+        raise ControlError(
+            f"the control is {float(size_ratio(moments)):.4g} times the size that the scans measure; "
+            "state its unit (units: mm, ft or us-ft), or use model: similarity"
+        )
 
 
 def _check_mirror(

@@ -48,17 +48,26 @@ class ScanNetwork:
         return np.unique(self.point[self.by_scan.rows(scans)])
 
     @cached_property
-    def links(self) -> Links:
-        seen_by = self.scan[self.by_point.order]
-        ends = np.repeat(self.by_point.starts + self.by_point.counts, self.by_point.counts)
-        place = np.arange(len(seen_by))
-        later = ends - place - 1
+    def _pairs(self) -> tuple[Links, Ints, Ints, Ints]:
+        rows = self.by_point.order
+        place = np.arange(len(rows))
+        later = np.repeat(self.by_point.starts + self.by_point.counts, self.by_point.counts) - place - 1
         complete = bool(later.sum() <= _MOST_PAIRS)
         if not complete:
             later = np.minimum(later, _NEIGHBOURS_OF_A_CROWDED_POINT)
-        keys = np.repeat(seen_by, later) * self.by_scan.size + seen_by[ranges(place + 1, later)]
-        keys, shared = np.unique(keys, return_counts=True)
-        return Links(*np.divmod(keys, self.by_scan.size), shared, complete)
+        first, second = np.repeat(rows, later), rows[ranges(place + 1, later)]
+        keys = self.scan[first] * self.by_scan.size + self.scan[second]
+        keys, link, shared = np.unique(keys, return_inverse=True, return_counts=True)
+        return Links(*np.divmod(keys, self.by_scan.size), shared, complete), first, second, link
+
+    @property
+    def links(self) -> Links:
+        return self._pairs[0]
+
+    @property
+    def shared_sightings(self) -> tuple[Ints, Ints, Ints]:
+        """For each point of each link: the two rows of this network that see it, and the link."""
+        return self._pairs[1:]
 
     @cached_property
     def graph(self) -> "nx.Graph":

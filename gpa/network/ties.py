@@ -48,6 +48,7 @@ class Ties:
                 raise InputError("the tie table has both sigma and covariance; give one of them")
             sigma, covariance = None, self._covariances_by_scan(sigma)
         stated = covariances(self.xyz, "the tie table", weight=weight, sigma=sigma, covariance=covariance)
+        self.has_weights = stated is not None
         self.covariance: Floats = np.broadcast_to(np.eye(3), (len(self), 3, 3)) if stated is None else stated
 
     def __len__(self) -> int:

@@ -1,0 +1,91 @@
+"""Pass, or what to look at. The terminal, the page and result.json all give this one list."""
+
+import numpy as np
+
+from gpa.adjustment.outcome import Outcome
+from gpa.adjustment.rejections import label
+from gpa.arrays import Bools, squared, times
+from gpa.errors import counted, listing
+from gpa.report.words import millimetres, sigma0_in_words
+from gpa.weights import inverse_root_on
+
+# Residuals above this share of a scan's size are no survey, whatever the weights.
+_POOR_FIT = 0.01
+# A scan is weak if its turn's sigma, at the edge of its own points, is this many times a sighting's sigma.
+_WEAK = 100.0
+
+
+def findings(outcome: Outcome) -> list[str]:
+    """Empty for a pass."""
+    found = []
+    if outcome.unregistered:
+        found.append(
+            f"{counted(len(outcome.unregistered), 'scan')} could not be registered: {listing(outcome.unregistered)}"
+        )
+    found += outcome.doubts
+    if rejected := outcome.adjustment.rejected:
+        names = listing((f"{each.label} ({millimetres(each.size)} mm)" for each in rejected), 3)
+        found.append(f"{counted(len(rejected), 'observation')} rejected as blunders: {names}")
+    if not outcome.has_precision:
+        return [*found, "the normal equations are singular: some scan is not determined, and there is no precision"]
+    return [*found, *_fit(outcome), *_reliability(outcome), *_check_points(outcome)]
+
+
+def _fit(outcome: Outcome) -> list[str]:
+    found = []
+    test = outcome.precision.global_test
+    if test is not None and outcome.sigma0 is not None and outcome.sigma0 > test.upper:
+        found.append(
+            f"the global test fails: σ0 is {sigma0_in_words(outcome)}, above {test.upper:.3f}; "
+            "the data are worse than their sigmas, or the model does not fit"
+        )
+    poor = np.flatnonzero(outcome.rms > _POOR_FIT * outcome.block.radii * outcome.state.poses.scale.mean(axis=1))
+    if len(poor) and (test is None or found):
+        names = listing(outcome.scans[scan] for scan in poor)
+        found.append(
+            f"the residuals of {names} are over {_POOR_FIT:.0%} of the scan's size; check the model, units and names"
+        )
+    return found
+
+
+def _reliability(outcome: Outcome) -> list[str]:
+    tests, block = outcome.tests, outcome.block
+
+    def names(rows: Bools) -> str:
+        ordered = np.flatnonzero(rows)[np.argsort(-tests.statistic[rows], kind="stable")]
+        return listing((label(*block.names_of(row)) for row in ordered), 3)
+
+    found = []
+    if (suspects := outcome.kept & tests.failed & ~outcome.adjustment.needed).any():
+        found.append(
+            f"{counted(int(suspects.sum()), 'observation')} kept, though failing the blunder test: {names(suspects)}"
+        )
+    if (blind := outcome.shared & np.isinf(tests.detectable_bias)).any() and outcome.redundancy > 0:
+        found.append(
+            f"{counted(int(blind.sum()), 'observation')} that the result rests on cannot be fully checked: {names(blind)}"
+        )
+    if outcome.sightings and outcome.sigma0:
+        sighting_sigma = outcome.sigma0 / np.sqrt(np.median(block.problem.weight))
+        turns = outcome.station_sigmas[:, 1]
+        if len(weak := np.flatnonzero(turns * block.radii > _WEAK * sighting_sigma)):
+            scans = listing(outcome.scans[scan] for scan in weak[np.argsort(-turns[weak])])
+            found.append(
+                f"the attitude of {scans} is weakly determined (σ up to {np.degrees(turns[weak].max()):.2g}°); add ties or control"
+            )
+    return found
+
+
+def _check_points(outcome: Outcome) -> list[str]:
+    check = outcome.check
+    found = []
+    if missing := [name for name in outcome.options.check if name not in check.names]:
+        found.append(f"no registered scan sees the check points {listing(missing)}")
+    if not check.names or not outcome.sigma0:
+        return found
+    floor = np.eye(3) * outcome.block.least_variance / np.median(outcome.block.problem.weight)
+    covariance = outcome.point_covariances[check.points] + check.covariance + floor
+    distance = squared(times(inverse_root_on(covariance, ~np.isnan(check.residuals)), np.nan_to_num(check.residuals)))
+    limit = outcome.precision.confidence_factor(3, 1 - 0.01 / len(check.names))
+    if off := [name for name, each in zip(check.names, distance, strict=True) if each > limit**2]:
+        found.append(f"the check points {listing(off)} are further off than the precision allows")
+    return found
