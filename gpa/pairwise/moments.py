@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpa.arrays import Floats, Groups, gram, times
+from gpa.arrays import Floats, Groups, gram, times, transposed
 
 
 @dataclass(frozen=True)
@@ -25,13 +25,21 @@ class Moments:
         total = weight.sum(axis=-1)
         share = (weight / total[..., None])[..., None, :]
         # Offsets from the first point keep the means exact at Earth-sized coordinates.
-        both = np.concatenate([source, target], axis=-1)
-        first = both[..., :1, :].copy()
+        k = source.shape[-1]
+        both = np.empty((*source.shape[:-2], 2 * k, source.shape[-2]))
+        both[..., :k, :], both[..., k:, :] = transposed(source), transposed(target)
+        first = both[..., :1].copy()
         both -= first
-        mean = share @ both
+        mean = both @ transposed(share)
         both -= mean
-        both *= np.sqrt(np.swapaxes(share, -1, -2))
-        return cls._split(total, (first + mean)[..., 0, :], np.swapaxes(both, -1, -2) @ both)
+        both *= np.sqrt(share)
+        return cls._split(total, (first + mean)[..., 0], both @ transposed(both))
+
+    @classmethod
+    def about_the_origin(cls, source: Floats, target: Floats, weight: Floats) -> "Moments":
+        """For a fit without translation."""
+        both = np.concatenate([source, target], axis=1)
+        return cls._split(weight.sum(), np.zeros(both.shape[1]), (both.T * weight) @ both / weight.sum())
 
     @classmethod
     def by_group(cls, source: Floats, target: Floats, weight: Floats, groups: Groups) -> "Moments":

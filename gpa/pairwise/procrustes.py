@@ -57,6 +57,16 @@ def spans_enough(scatter: Floats, model: Model, noise: Floats | float = 0.0) -> 
         width = np.sqrt(scatter[..., 0, 0] + scatter[..., 1, 1])
     else:
         width = spread[..., 0 if model is Model.affine else 1]
+    return _is_wide(width, length, noise)
+
+
+def spanned(scatter: Floats, noise: float, whole: float = 0.0) -> int:
+    """How many dimensions one set of points spans. `whole` is its total variance, if `scatter` is only a part."""
+    spread = np.sqrt(np.maximum(np.linalg.eigvalsh(scatter), 0.0))
+    return int(_is_wide(spread, np.maximum(spread[-1], np.sqrt(whole)), noise).sum())
+
+
+def _is_wide(width: Floats, length: Floats, noise: Floats | float) -> Bools:
     within_noise = (width <= _THIN * length) & (width <= _NOISE_WIDTHS * noise)
     return (width > _FLAT * length) & ~within_noise
 

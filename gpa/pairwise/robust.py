@@ -42,5 +42,5 @@ def median_misfits(source: Floats, target: Floats, model: Model) -> tuple[Floats
 def agreeing(source: Floats, target: Floats, model: Model) -> Bools:
     """The correspondences that are free of gross errors. Needs at least `model.points_needed`."""
     distances, score = median_misfits(source, target, model)
-    spread = np.median(lengths(target - np.median(target, axis=0)))
+    spread = float(np.median(lengths(target - np.median(target, axis=0))))
     return distances <= max(GROSS * spread, _SCALE_MARGIN * score)

@@ -1,0 +1,1 @@
+"""The commands other than `run`: each reads its files, calls the library, and prints."""

@@ -1,0 +1,173 @@
+"""`gpa.fit`: the transform between two sets of corresponding points."""
+
+from collections.abc import Iterable
+from functools import cached_property, partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gpa.arrays import Bools, Floats, as_points, lengths
+from gpa.errors import InputError, choice, listing
+from gpa.pairwise.affine import PZ_STARTS
+from gpa.pairwise.outliers import screened
+from gpa.pairwise.parameters import Parameters, parameters, proj_string
+from gpa.pairwise.quadratic import Family
+from gpa.pairwise.solve import AFFINE_METHODS, HELMERT_METHODS, Pair, solve
+from gpa.snooping import SIGNIFICANCE, Snooping
+from gpa.transform import Model, Transform
+from gpa.weights import covariances
+
+MODELS = ("orthogonal", *Model.__members__)
+
+
+class Fit:
+    """target ≈ transform.apply(source). Blunder tests and precision are computed when first asked for."""
+
+    def __init__(
+        self, pair: Pair, model: str, method: str, start: str, names: list[str] | None, has_sigmas: bool, reject: bool
+    ) -> None:
+        self._pair, self._names, self._has_sigmas = pair, names, has_sigmas
+        self._solve = partial(solve, method=method, start=start)
+        self._solved = self._solve(pair)
+        self.kept: Bools = self._tests.kept if reject else np.ones(len(pair.source), bool)
+        if not self.kept.all():
+            self._solved = self._solve(pair.only(self.kept))
+        self.model, self.method = model, method
+        self.transform: Transform = self._solved.transform
+        self.matrix: Floats = self.transform.matrix
+        self.rotation: Floats = self._solved.solution.rotation
+        self.scales: Floats = self._solved.solution.scales
+        self.translation: Floats = self.transform.translation
+        self.converged: bool = bool(self._solved.solution.converged)
+        self.sum_of_squares: float = self._solved.sum_of_squares
+        # The model's full count of unknowns, as in Zeng's eq. 44, even where collinear points leave one free.
+        self.redundancy: int = max(self._solved.pair.source.size - self._solved.unknowns, 0)
+        self.sigma0: float | None = float(np.sqrt(self.sum_of_squares / self.redundancy)) if self.redundancy else None
+
+    def __repr__(self) -> str:
+        return f"<gpa.Fit: {self.model} by {self.method}, {len(self.kept)} points, sigma0={self.sigma0}>"
+
+    @cached_property
+    def names(self) -> list[str]:
+        return self._names or [str(row) for row in range(len(self._pair.source))]
+
+    @cached_property
+    def residuals(self) -> Floats:
+        """(n, k): target − transform.apply(source)."""
+        return self._solved.residuals(self._pair)
+
+    @property
+    def determined(self) -> bool:
+        """False where collinear points leave a turn free; `warnings` says which."""
+        return not self._solved.free_turns
+
+    @property
+    def proj(self) -> str | None:
+        return proj_string(self._solved)
+
+    def parameters(self, convention: str = "position_vector", *, about_centroid: bool = False) -> Parameters:
+        """With `about_centroid`, the Molodensky-Badekas form."""
+        variance = self.sigma0**2 if self.sigma0 is not None else 1.0 if self._has_sigmas else np.nan
+        return parameters(self._solved, variance, convention, about_centroid=about_centroid)
+
+    @cached_property
+    def _tests(self) -> Snooping:
+        # A method that misses the optimum would make good points look bad.
+        exact = partial(self._solve, method="least-squares") if self._pair.family.model is Model.affine else self._solve
+        return screened(self._pair, exact(self._pair), exact, self._has_sigmas, SIGNIFICANCE)
+
+    @property
+    def statistics(self) -> Floats:
+        """Each point's distance from where the other good points put it, in standard deviations."""
+        return self._tests.statistic
+
+    @property
+    def blunders(self) -> list[str]:
+        """The points that fail the test, the worst first."""
+        failed = np.flatnonzero(self._tests.failed)
+        return [self.names[row] for row in failed[np.argsort(-self.statistics[failed])]]
+
+    @property
+    def warnings(self) -> list[str]:
+        found = list(self._solved.warnings)
+        if not self.converged:
+            found.append(f"the method {self.method} did not converge")
+        if not self.redundancy:
+            found.append("the fit has no redundancy, so nothing checks it")
+        if self.blunders:
+            failed = np.flatnonzero(self._tests.failed)
+            unwhiten = np.linalg.cholesky(self._pair.covariance(self.transform.linear)[failed])
+            sizes = dict(
+                zip(
+                    (self.names[row] for row in failed),
+                    lengths((unwhiten @ self._tests.error(failed)[:, :, None])[:, :, 0]),
+                    strict=True,
+                )
+            )
+            fate = "left out" if not self.kept.all() else "still in the fit"
+            found.append(
+                f"probable blunders, {fate}: {listing(f'{name} (off by {sizes[name]:.3g})' for name in self.blunders)}"
+            )
+        return found
+
+
+def fit(
+    source: ArrayLike,
+    target: ArrayLike,
+    model: str = "similarity",
+    *,
+    method: str | None = None,
+    weight: ArrayLike | None = None,
+    sigma: ArrayLike | None = None,
+    covariance: ArrayLike | None = None,
+    source_sigma: ArrayLike | None = None,
+    source_covariance: ArrayLike | None = None,
+    scale_axes: str = "target",
+    start: str = "abc-first-pass",
+    blunders: str = "keep",
+    names: Iterable[object] | None = None,
+) -> Fit:
+    """Fit target ≈ A source + t to (n, k) points, k ≥ 2.
+
+    model: `orthogonal` (a rotation about the origin), `levelled`, `rigid`, `similarity` or `affine`.
+    method: `svd` (default) or `eigen`; for `affine`, `least-squares` (default), `abc`, `pz` or `spaeth`.
+    weight, sigma, covariance: the target's precision, as for Ties. source_sigma, source_covariance: the source's.
+    scale_axes: `target` for A = diag(s) R, `source` for A = R diag(s).
+    start: PZ's first scales: `unit`, `albertz-kreiling`, `abc-first-pass` or `abc`.
+    blunders: `keep` only flags them; `reject` fits without them.
+    """
+    source, target = as_points(source, "the source", None), as_points(target, "the target", None)
+    if source.shape != target.shape:
+        raise InputError(
+            f"the source has shape {source.shape} and the target {target.shape}; give the same points in both"
+        )
+    if len(source) < (1 if model == "orthogonal" else 2):
+        raise InputError(f"{len(source)} points determine no rotation; give at least 3 that are not collinear")
+    choice("model", model, MODELS)
+    methods = AFFINE_METHODS if model == "affine" else HELMERT_METHODS
+    method = choice(f"the method for the {model} model", method or methods[0], methods)
+    choice("start", start, PZ_STARTS)
+    choice("blunders", blunders, ("keep", "reject"))
+    labels = None if names is None else [str(name) for name in names]
+    if labels is not None and len(labels) != len(source):
+        raise InputError(f"{len(labels)} names for {len(source)} points; give one name a point")
+
+    source_errors = covariances(
+        source, "the source", sigma=source_sigma, covariance=source_covariance, exact_allowed=True
+    )
+    has_source_errors = source_errors is not None and bool(source_errors.any())
+    target_errors = covariances(
+        target, "the target", weight=weight, sigma=sigma, covariance=covariance, exact_allowed=has_source_errors
+    )
+    source_axes = choice("scale_axes", scale_axes, ("target", "source")) == "source"
+    family = Family(Model.rigid if model == "orthogonal" else Model[model], source.shape[1], source_axes)
+    pair = Pair(
+        source, target, source_errors if has_source_errors else None, target_errors, family, model != "orthogonal"
+    )
+    has_sigmas = has_source_errors or sigma is not None or covariance is not None
+    try:
+        return Fit(pair, model, method, start, labels, has_sigmas, blunders == "reject")
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "a point has no error in either system along some direction; give it a positive sigma"
+        ) from None

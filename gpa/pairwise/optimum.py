@@ -1,0 +1,63 @@
+"""The global least-squares optimum within a family, with no starting values.
+
+It replaces the genetic search of Paláncz et al. (2010): attitudes all round are scored with their best scales, and
+the best few, with the algebraic solutions, are refined together.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from gpa.arrays import Floats, lengths
+from gpa.pairwise.moments import Moments
+from gpa.pairwise.procrustes import seeding_fit, weop
+from gpa.pairwise.quadratic import Family, Quadratic
+from gpa.transform import Model, nearest_heading, nearest_rotation
+
+_ATTITUDES = 600
+_REFINED = 16
+
+
+@dataclass(frozen=True)
+class Solution:
+    rotation: Floats
+    scales: Floats
+    converged: bool = True
+
+    @property
+    def is_proper(self) -> bool:
+        return bool(np.linalg.det(self.rotation) > 0 and (self.scales > 0).all())
+
+
+@lru_cache(maxsize=8)
+def _attitudes(dimension: int, levelled: bool) -> Floats:
+    matrices = np.random.default_rng(0).normal(size=(_ATTITUDES, dimension, dimension))
+    return nearest_heading(matrices[:60]) if levelled else nearest_rotation(matrices)
+
+
+def minima(quadratic: Quadratic, family: Family, moments: Moments) -> list[Solution]:
+    """Local minima, the lowest first. Mirror images are among them where a scale wants to be negative."""
+    attitudes = _attitudes(family.dimension, family.model is Model.levelled)
+    scores = quadratic.excess(family.linear(attitudes, np.maximum(quadratic.best_scales(family, attitudes), 0.0)))
+    starts = [weop(moments, min(family.model, Model.rigid)), *attitudes[np.argsort(scores)[:_REFINED]]]
+    if family.model is Model.affine:
+        starts += _algebraic_rotations(family, moments)
+    rotations, scales = quadratic.descend(family, np.array(starts), quadratic.best_scales(family, np.array(starts)))
+    order = np.argsort(quadratic.excess(family.linear(rotations, scales)), kind="stable")
+    return [Solution(*family.with_positive_scales(rotations[index], scales[index])) for index in order]
+
+
+def _algebraic_rotations(family: Family, moments: Moments) -> list[Floats]:
+    """Exact on exact data: one from the general linear fit, one from its part in the points' main plane."""
+    general = seeding_fit(moments, Model.affine)
+    sizes = lengths(general.T if family.source_axes else general)
+    found = [nearest_rotation(family.linear(general, 1 / np.maximum(sizes, 1e-100)))]
+    if family.dimension > 2:
+        plane = np.linalg.eigh(moments.source)[1][:, 1:]
+        image = general @ plane
+        # R keeps the plane's two axes orthonormal, which is linear in s² (source axes) or in 1/s² (target axes).
+        rows, wanted = (plane, image.T @ image) if family.source_axes else (image, np.eye(plane.shape[1]))
+        squares = np.linalg.lstsq((rows[:, :, None] * rows[:, None, :]).reshape(len(rows), -1).T, wanted.ravel())[0]
+        found.append(nearest_rotation(family.linear(image @ plane.T, np.sqrt(np.abs(squares)))))
+    return found

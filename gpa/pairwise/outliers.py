@@ -1,0 +1,83 @@
+"""Blunders in a pairwise fit: a robust start, then the same data snooping as in a network."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gpa.arrays import Bools, times, transposed
+from gpa.errors import InputError
+from gpa.pairwise.robust import median_misfits
+from gpa.pairwise.solve import Pair, Solved
+from gpa.snooping import Snooping, rounding_variance
+from gpa.weights import inverse_root
+
+_MOST_ROUNDS = 50
+_SUSPECT = 4.0  # in median misfits
+_ROBUST_SAMPLE = 2000
+
+
+def tested(pair: Pair, solved: Solved, kept: Bools, has_sigmas: bool, significance: float) -> Snooping:
+    """Every point of `pair` against a solution from the kept ones."""
+    n, k = pair.source.shape
+    whiten = inverse_root(pair.covariance(solved.transform.linear))
+    centre = solved.pair.moments.source_mean
+    off_centre = (solved.quadratic.mixing - np.kron(np.eye(k), centre)) @ solved.derivatives.T
+    design = np.einsum("pij,nj->nip", solved.derivatives.reshape(-1, k, k), pair.source - centre) - off_centre
+    predicted = design @ solved.cofactor_and_freedom[0] @ transposed(design)
+    predicted += np.linalg.inv(solved.quadratic.shift_weight) * pair.translate
+    cofactor = np.eye(k) + np.where(kept, -1.0, 1.0)[:, None, None] * (whiten @ predicted @ transposed(whiten))
+    redundancy = k * int(kept.sum()) - solved.unknowns + solved.free_turns
+    if k == 3 and not np.ptp(pair.source[:, 2]) and not np.ptp(pair.target[:, 2]):
+        # A plane survey: its heights are no observations.
+        redundancy -= round(float(cofactor[kept, 2, 2].sum()))
+        cofactor[:, 2, :] = cofactor[:, :, 2] = 0.0
+    size = max(np.abs(pair.target).max(), np.abs(pair.source).max() * solved.solution.scales.max())
+    floor = rounding_variance(size, np.sqrt(np.trace(solved.pair.moments.target)), solved.pair.moments.weight / n)
+    return Snooping(
+        times(whiten, solved.residuals(pair)),
+        cofactor,
+        kept,
+        solved.sum_of_squares,
+        redundancy,
+        has_sigmas,
+        floor,
+        significance,
+    )
+
+
+def screened(
+    pair: Pair, solved: Solved, solve: Callable[[Pair], Solved], has_sigmas: bool, significance: float
+) -> Snooping:
+    """The tests once every blunder is left out; `kept` says which those are."""
+    tests = tested(pair, solved, np.ones(len(pair.source), bool), has_sigmas, significance)
+
+    def without(kept: Bools) -> Snooping | None:
+        try:
+            trial = solve(pair.only(kept))
+        except InputError:
+            return None
+        return tested(pair, trial, kept, has_sigmas, significance) if trial.free_turns == solved.free_turns else None
+
+    model, k = pair.family.model, pair.family.dimension
+    if (
+        (tests.failed.any() or tests.masked or not has_sigmas)
+        and k <= 3
+        and pair.translate
+        and len(pair.source) > model.points_needed + 1
+    ):
+        misfits, score = median_misfits(pair.source, pair.target, model)
+        kept = misfits <= _SUSPECT * score
+        kept[np.argsort(-misfits)[max(tests.redundancy // (2 * k), 1) :]] = True
+        tests = tests if kept.all() else without(kept) or tests
+    for _ in range(_MOST_ROUNDS):
+        kept = tests.kept | ~tests.failed
+        if np.array_equal(kept, tests.kept):
+            failing = tests.gain * (tests.kept & tests.failed)
+            if not failing.any():
+                break
+            # Among very many points, one blunder hardly moves another's test.
+            kept = kept & ~(failing > 0 if len(kept) > _ROBUST_SAMPLE else np.arange(len(kept)) == np.argmax(failing))
+        if (trial := without(kept)) is None:
+            break
+        tests = trial
+    return tests

@@ -1,0 +1,290 @@
+"""One pairwise problem, solved by the chosen method."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gpa.arrays import Bools, Floats, gram, squared, times, transposed
+from gpa.errors import InputError
+from gpa.pairwise import affine
+from gpa.pairwise.eigen import completed_rotation, eigen_rotation
+from gpa.pairwise.moments import Moments
+from gpa.pairwise.optimum import Solution, minima
+from gpa.pairwise.procrustes import (
+    FAR_BETTER,
+    looks_mirrored,
+    mean_square_misfit,
+    seeding_fit,
+    size_ratio,
+    spanned,
+    weop,
+)
+from gpa.pairwise.quadratic import Family, Quadratic
+from gpa.transform import Model, Transform
+from gpa.weights import inverse_root, is_isotropic, mean_variance
+
+HELMERT_METHODS = ("svd", "eigen")
+AFFINE_METHODS = ("least-squares", "abc", "pz", "spaeth")
+_MOST_REWEIGHTINGS = 100
+# A method falls short if its RMS residual is this many times the optimum's.
+_FALLS_SHORT = 1.5
+_NO_INFORMATION = 1e-7
+_MIRROR_REMEDY = "two axes are probably swapped in one of them (easting and northing?)"
+
+
+@dataclass(frozen=True)
+class Pair:
+    source: Floats
+    target: Floats
+    source_covariance: Floats | None
+    target_covariance: Floats | None
+    family: Family
+    translate: bool = True
+
+    def only(self, rows: Bools) -> "Pair":
+        source, target = (
+            None if each is None else each[rows] for each in (self.source_covariance, self.target_covariance)
+        )
+        return Pair(self.source[rows], self.target[rows], source, target, self.family, self.translate)
+
+    @cached_property
+    def has_point_weights(self) -> bool:
+        """Whether one fixed number a point says all. Only then do the closed forms reach the optimum."""
+        return self.source_covariance is None and (
+            self.target_covariance is None or is_isotropic(self.target_covariance)
+        )
+
+    @cached_property
+    def moments(self) -> Moments:
+        variance = (
+            np.zeros(len(self.source)) if self.target_covariance is None else mean_variance(self.target_covariance)
+        )
+        if self.source_covariance is not None:
+            variance = variance + size_ratio(Moments.of(self.source, self.target)) ** 2 * mean_variance(
+                self.source_covariance
+            )
+        weight = 1 / variance if variance.any() else np.ones(len(variance))
+        return (Moments.of if self.translate else Moments.about_the_origin)(self.source, self.target, weight)
+
+    def covariance(self, linear: Floats) -> Floats:
+        """(n, k, k) of the residuals: the target's errors, and the source's as the map carries them over."""
+        n, k = self.source.shape
+        if self.source_covariance is None:
+            return np.broadcast_to(np.eye(k), (n, k, k)) if self.target_covariance is None else self.target_covariance
+        return linear @ self.source_covariance @ linear.T + (
+            0.0 if self.target_covariance is None else self.target_covariance
+        )
+
+
+@dataclass(frozen=True)
+class Solved:
+    pair: Pair
+    solution: Solution
+    quadratic: Quadratic
+    free_turns: int = 0  # how many turns the points leave undetermined
+    warnings: tuple[str, ...] = ()
+
+    @cached_property
+    def transform(self) -> Transform:
+        linear = self.pair.family.linear(self.solution.rotation, self.solution.scales)
+        return Transform.from_parts(linear, self.quadratic.translation(linear))
+
+    def residuals(self, pair: Pair) -> Floats:
+        """target − T(source), formed about the centroids so that Earth-sized coordinates cost no digits."""
+        linear, moments, quadratic = self.transform.linear, self.pair.moments, self.quadratic
+        off_centre = quadratic.mixing - np.kron(np.eye(len(linear)), moments.source_mean)
+        residuals = linear @ (moments.source_mean[:, None] - pair.source.T)
+        residuals += pair.target.T - (quadratic.target_mean - off_centre @ linear.ravel())[:, None]
+        return residuals.T
+
+    @cached_property
+    def sum_of_squares(self) -> float:
+        residuals, pair = self.residuals(self.pair), self.pair
+        if not pair.has_point_weights:
+            return float(squared(times(inverse_root(pair.covariance(self.transform.linear)), residuals)).sum())
+        return float(
+            (squared(residuals) / (1.0 if pair.target_covariance is None else pair.target_covariance[:, 0, 0])).sum()
+        )
+
+    @property
+    def unknowns(self) -> int:
+        family = self.pair.family
+        return family.dimension * self.pair.translate + len(family.turns) + len(family.stretches)
+
+    @cached_property
+    def derivatives(self) -> Floats:
+        return self.pair.family.derivatives(self.solution.rotation, self.solution.scales)
+
+    @cached_property
+    def cofactor_and_freedom(self) -> tuple[Floats, Floats]:
+        """The cofactor matrix of the turns and scales, and as rows the combinations that are undetermined."""
+        design = self.quadratic.root @ self.derivatives.T
+        sizes = np.linalg.norm(self.derivatives, axis=1)
+        _, values, rows = np.linalg.svd(design / sizes, full_matrices=False)
+        kept = len(values) - self.free_turns
+        root = rows[:kept] / sizes / np.maximum(values[:kept, None], 1e-150)
+        return root.T @ root, rows[kept:] / sizes
+
+
+def solve(pair: Pair, method: str, start: str) -> Solved:
+    moments = pair.moments
+    if not (np.trace(moments.source) > 0 and np.trace(moments.target) > 0):
+        raise InputError("the points all coincide, so only a shift is determined; give points that are apart")
+    if pair.has_point_weights:
+        quadratic = Quadratic.isotropic(moments)
+    else:
+        weight = _weights(pair.covariance(seeding_fit(moments, Model.similarity)))
+        quadratic = Quadratic.weighted(pair.source, pair.target, weight, moments, translate=pair.translate)
+    return (
+        _affine(pair, quadratic, method, start)
+        if pair.family.model is Model.affine
+        else _helmert(pair, quadratic, method)
+    )
+
+
+def _weights(covariance: Floats) -> Floats:
+    root = inverse_root(covariance)
+    return gram(root, root)
+
+
+def _helmert(pair: Pair, quadratic: Quadratic, method: str) -> Solved:
+    moments, family, k = pair.moments, pair.family, pair.family.dimension
+    noise = float(np.sqrt(mean_square_misfit(moments, seeding_fit(moments, Model.similarity))))
+    # Only the plan turns in a levelled fit.
+    turning = slice(2 if family.model is Model.levelled else k)
+    whole = (np.trace(moments.source), np.trace(moments.target))
+    rank = min(
+        spanned(moments.source[turning, turning], noise / float(size_ratio(moments)), whole[0]),
+        spanned(moments.target[turning, turning], noise, whole[1]),
+    )
+    cross = moments.cross[turning, turning]
+    rotation: Floats = np.eye(k)
+    free = len(cross) - rank
+    if method == "eigen":
+        rotation[turning, turning] = eigen_rotation(cross, rank)
+    elif free > 1:
+        left, _, right = np.linalg.svd(cross)
+        rotation[turning, turning] = completed_rotation(right[:rank].T, left[:, :rank])
+    else:
+        rotation = weop(moments, min(family.model, Model.rigid))
+    warnings = []
+    if free > 1:
+        shape, turn = (
+            ("on one plumb line", "the heading")
+            if rank == 0
+            else ("collinear", "the turn about their line")
+            if rank == 1
+            else (f"in {rank} dimensions", "the turns about them")
+        )
+        warnings.append(
+            f"the points are {shape}, so {turn} is undetermined; "
+            "the smallest rotation is given, and it holds for no point off them"
+        )
+    elif len(pair.source) > len(cross) and looks_mirrored(moments, family.model):
+        warnings.append(f"the two sets are mirror images, which no rotation can fit; {_MIRROR_REMEDY}")
+    solution = Solution(rotation, quadratic.best_scales(family, rotation))
+    if not pair.has_point_weights:
+        others = [] if free > 1 else [each for each in minima(quadratic, family, moments) if each.is_proper]
+        solution, quadratic = _reweighted(pair, others[0] if others else solution, quadratic)
+    if not solution.is_proper:
+        raise InputError("the two sets have nothing in common, so no scale fits; check that the points correspond")
+    return Solved(pair, solution, quadratic, free * (free - 1) // 2, tuple(warnings))
+
+
+def _reweighted(pair: Pair, solution: Solution, quadratic: Quadratic) -> tuple[Solution, Quadratic]:
+    """Gauss-Helmert: correct the source by its share of the residuals, and fit again, until nothing moves."""
+    family = pair.family
+    for _ in range(_MOST_REWEIGHTINGS):
+        before = Solved(pair, solution, quadratic)
+        linear = before.transform.linear
+        if pair.source_covariance is not None:
+            weight = _weights(pair.covariance(linear))
+            corrections = times(pair.source_covariance, times(weight, before.residuals(pair)) @ linear)
+            source, target = pair.source + corrections, pair.target + corrections @ transposed(linear)
+            quadratic = Quadratic.weighted(source, target, weight, pair.moments, translate=pair.translate)
+        rotations, scales = quadratic.descend(family, solution.rotation[None], solution.scales[None])
+        solution = Solution(*family.with_positive_scales(rotations[0], scales[0]))
+        change = squared(quadratic.root @ (family.linear(rotations[0], scales[0]) - linear).ravel())
+        if change <= 1e-14 * before.sum_of_squares + 1e-29 * squared(quadratic.goal):
+            return solution, quadratic
+    return replace(solution, converged=False), quadratic
+
+
+def _affine(pair: Pair, quadratic: Quadratic, method: str, start: str) -> Solved:
+    moments, family, k = pair.moments, pair.family, pair.family.dimension
+    found = minima(quadratic, family, moments)
+    lowest = Solved(pair, found[0], quadratic)
+    noise = float(np.sqrt(lowest.sum_of_squares / moments.weight))
+    if len(pair.source) < 3 or spanned(moments.target, noise) < k - 1 or spanned(moments.source, 0.0) < k - 1:
+        raise InputError(f"the points are collinear, so they cannot determine {k} scales; add points off their line")
+    proper = next((each for each in found if each.is_proper), None)
+    optimum = None if proper is None else Solved(pair, proper, quadratic)
+    rounding = 1e-24 * float(squared(quadratic.goal))
+    _require_scales(
+        optimum if optimum and optimum.sum_of_squares <= 2 * lowest.sum_of_squares + rounding else lowest, rounding
+    )
+    if optimum is None or optimum.sum_of_squares > FAR_BETTER**2 * lowest.sum_of_squares + rounding:
+        raise InputError(f"the two sets are mirror images, which positive scales cannot fit; {_MIRROR_REMEDY}")
+    if pair.source_covariance is not None:
+        optimum = Solved(pair, *_reweighted(pair, optimum.solution, quadratic))
+    if method == "least-squares":
+        return optimum
+
+    solved = Solved(pair, _by_a_paper(pair, optimum.quadratic, method, start), optimum.quadratic)
+    if not solved.solution.is_proper:
+        raise InputError(f"{method} ends on a mirror image here; use the method least-squares")
+    if solved.sum_of_squares <= _FALLS_SHORT**2 * optimum.sum_of_squares + 1e6 * rounding:
+        return solved
+    scales = optimum.solution.scales
+    cause = (
+        f"the anisotropy (scales {scales.min():.7g} to {scales.max():.7g}) is too strong for ABC"
+        if method == "abc"
+        else f"{method} stops short of the optimum"
+    )
+    warning = (
+        f"{cause}: its sum of squares is {solved.sum_of_squares:.4g}, where "
+        f"least-squares reaches {optimum.sum_of_squares:.4g}"
+    )
+    return replace(solved, warnings=(warning,))
+
+
+def _require_scales(solved: Solved, rounding: float) -> None:
+    """Refuse scales that the geometry leaves free, or that the noise swamps."""
+    family, scales, moments = solved.pair.family, solved.solution.scales, solved.pair.moments
+    root, k = solved.quadratic.root, family.dimension
+    is_flat = spanned(moments.target, float(np.sqrt(solved.sum_of_squares / moments.weight))) < k
+    if is_flat:
+        # A thickness that is only noise would pass for information.
+        plane = np.linalg.eigh(moments.source)[1][:, 1:]
+        root = root @ np.kron(np.eye(k), plane @ plane.T)
+    sizes = np.maximum(np.linalg.norm(solved.derivatives, axis=1), 1e-100)
+    _, values, rows = np.linalg.svd(root @ solved.derivatives.T / sizes, full_matrices=False)
+    spread = np.linalg.norm(rows / np.maximum(values[:, None], 1e-12 * values[0]), axis=0)[len(family.turns) :]
+    variance = (solved.sum_of_squares + rounding) / max(solved.pair.source.size - solved.unknowns, 1)
+    free = (spread * values[0] > 1 / _NO_INFORMATION) | (is_flat & (10 * spread * np.sqrt(variance) > scales))
+    if free.any():
+        axes = " and ".join(
+            "xyz"[axis] if family.dimension <= 3 else f"axis {axis + 1}" for axis in np.flatnonzero(free)
+        )
+        raise InputError(
+            f"the points cannot determine the scale along {axes}: they are coplanar, in a plane that holds a scale's "
+            "axis; add points off that plane, or use the similarity model"
+        )
+
+
+def _by_a_paper(pair: Pair, quadratic: Quadratic, method: str, start: str) -> Solution:
+    family, moments = pair.family, pair.moments
+    if method == "abc":
+        return affine.abc(quadratic, family, moments)
+    if method == "spaeth":
+        if family.dimension != 3:
+            raise InputError("Späth's method is for three dimensions; use the method least-squares")
+        return affine.spaeth(quadratic, family, moments)
+    starts = {
+        "unit": lambda: np.ones(family.dimension),
+        "albertz-kreiling": lambda: affine.albertz_kreiling(pair.source, pair.target, moments),
+        "abc-first-pass": lambda: affine.abc_first_pass(family, moments),
+        "abc": lambda: affine.abc(quadratic, family, moments).scales,
+    }
+    return affine.pz(quadratic, family, moments, starts[start]())
