@@ -9,12 +9,26 @@ if TYPE_CHECKING:
     from gpa.api import adjust
     from gpa.errors import GpaError, InputError
     from gpa.network.ties import Control, Ties
+    from gpa.pairwise.fitting import fit
+    from gpa.pairwise.orientation import orient
     from gpa.pipeline import run
     from gpa.result import Result
     from gpa.transform import Transform
     from gpa.weights import Instrument
 
-__all__ = ["Control", "GpaError", "InputError", "Instrument", "Result", "Ties", "Transform", "adjust", "run"]
+__all__ = [
+    "Control",
+    "GpaError",
+    "InputError",
+    "Instrument",
+    "Result",
+    "Ties",
+    "Transform",
+    "adjust",
+    "fit",
+    "orient",
+    "run",
+]
 
 # Each name is imported when first used, so that `gpa --help` need not wait for NumPy.
 _HOMES = {
@@ -26,6 +40,8 @@ _HOMES = {
     "Ties": "network.ties",
     "Transform": "transform",
     "adjust": "api",
+    "fit": "pairwise.fitting",
+    "orient": "pairwise.orientation",
     "run": "pipeline",
 }
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from gpa.errors import InputError
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating]  # always float64; NumPy's own annotations are no narrower
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 
@@ -32,6 +32,14 @@ def as_points(values: ArrayLike, what: str, dimension: int | None = 3, *, gaps: 
         row = int(np.flatnonzero(bad.any(axis=1))[0])
         raise InputError(f"{what}, row {row}: {points[row].tolist()} is not a finite point; correct or remove the row")
     return points
+
+
+def all_in_row(flags: Bools) -> Bools:
+    return np.asarray(flags.all(axis=tuple(range(1, flags.ndim))))
+
+
+def any_in_row(flags: Bools) -> Bools:
+    return ~all_in_row(~flags)
 
 
 def transposed(matrices: Floats) -> Floats:

@@ -8,8 +8,9 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError, model_validator
 
 from gpa.errors import InputError
-from gpa.formats.tables.headings import METRES_PER_UNIT, unit_named
+from gpa.formats.tables.headings import length_unit
 from gpa.formats.yaml_tree import Node, read_yaml
+from gpa.snooping import SIGNIFICANCE
 
 
 def _lower(value: Any) -> Any:
@@ -20,12 +21,6 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
-def _unit(value: Any) -> str:
-    if (unit := unit_named(str(value))) not in METRES_PER_UNIT:
-        raise ValueError(f"{value!r} is not a unit of length; use one of {', '.join(METRES_PER_UNIT)}")
-    return unit
-
-
 def _format(value: Any) -> Any:
     return "xyz" if _lower(value) == "text" else _lower(value).lstrip(".") if isinstance(value, str) else value
 
@@ -34,7 +29,6 @@ def _shape(value: Any) -> str:
     return "a list" if isinstance(value, list) else "a mapping" if isinstance(value, dict | BaseModel) else "one value"
 
 
-Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Length = Annotated[float, Field(ge=1e-30, le=1e30, allow_inf_nan=False)]
 Lower = BeforeValidator(_lower)
 ModelName = Annotated[
@@ -74,7 +68,7 @@ class TableEntry(_Section):
     columns: Annotated[list[str], BeforeValidator(lambda names: [name or "skip" for name in _listed(names)])] | None = (
         None
     )
-    units: Annotated[str, BeforeValidator(_unit)] | None = None
+    units: Annotated[str, BeforeValidator(length_unit)] | None = None
     sheet: str | None = None
 
 
@@ -123,7 +117,7 @@ class Config(_Section):
     datum: Annotated[Literal["reference", "minimum-trace"], Lower] = "reference"
     solver: Annotated[Literal["newton", "procrustes"], Lower] = "newton"
     blunders: Annotated[Literal["reject", "keep"], Lower] = "reject"
-    significance: Annotated[float, Field(gt=0, lt=1)] = 0.05
+    significance: Annotated[float, Field(gt=0, lt=1)] = SIGNIFICANCE
     output: Annotated[
         Output, BeforeValidator(lambda given: {"directory": given} if isinstance(given, str) else given)
     ] = Field(default_factory=Output)

@@ -1,6 +1,6 @@
 """The errors that gpa raises on purpose. Each reads as one line: the place, the fault, the remedy."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 class GpaError(Exception):
@@ -29,3 +29,9 @@ def counted(count: int, noun: str) -> str:
 def printable(text: str) -> str:
     """Text on one line, with nothing that a terminal would act on."""
     return text if text.isprintable() else "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+
+
+def choice(what: str, given: str, choices: Sequence[str]) -> str:
+    if given not in choices:
+        raise InputError(f"{what} cannot be {given!r}; choose {', '.join(choices[:-1])} or {choices[-1]}")
+    return given

@@ -1,6 +1,7 @@
 """From a config to a job: its patterns expanded, its tables read, its clouds opened and named."""
 
 import glob
+import os
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,10 +13,12 @@ from gpa.arrays import Floats
 from gpa.config import Config, ConfigFile, InstrumentSigma, ScanEntry, TableEntry, read_config
 from gpa.errors import InputError, listing
 from gpa.formats.clouds.cloud import StoredScan
-from gpa.formats.clouds.read import open_scans, require_cartesian
+from gpa.formats.clouds.read import open_scans, require_cartesian, scan_names
 from gpa.formats.clouds.write import crs_as_wkt
+from gpa.formats.files import natural_order
 from gpa.formats.output_folder import OutputFolder
 from gpa.formats.poses import as_pose, read_poses
+from gpa.formats.sniff import is_table
 from gpa.formats.tables.layout import TableSpec
 from gpa.formats.tables.read import Table, read_points, read_ties
 from gpa.network.ties import Control, Ties
@@ -57,7 +60,7 @@ class Job:
         if not found and glob.has_magic(pattern):
             matches = (base / match for match in glob.iglob(pattern, root_dir=base, recursive=True))  # noqa: PTH207
             found = [path for path in matches if path.is_file() and not ("**" in pattern and self.folder.owns(path))]
-            found = sorted((path for path in found if path != self.control_path), key=_natural)
+            found = sorted((path for path in found if _shortened(path) != self.control_path), key=natural_order)
             if not found:
                 raise self.file.error(
                     route, f"no file matches {pattern} in {base.resolve()}; paths are relative to the config"
@@ -66,6 +69,7 @@ class Job:
             if not _exists(base / pattern):
                 raise self.file.error(route, f"no such file: {base / pattern}; paths are relative to the config")
             found = [base / pattern]
+        found = [_shortened(path) for path in found]
         self.inputs += found
         return found
 
@@ -96,15 +100,17 @@ def _portable(path: str) -> str:
     return str(Path.home() / path[2:]) if path.startswith("~/") else path
 
 
-def _natural(path: Path) -> list[str]:
-    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", str(path))]
+def _shortened(path: Path) -> Path:
+    """Without its `..` steps, unless a link makes them matter."""
+    short = Path(os.path.normpath(path))
+    return short if short.resolve() == path.resolve() else path
 
 
 def load_job(path: Path, out: Path | None) -> Job:
     notes: list[str] = []
     file = read_config(path, notes)
     config = file.config
-    job = Job(file, OutputFolder(out or path.parent / _portable(config.output.directory)), notes, [path])
+    job = Job(file, OutputFolder(out or _shortened(path.parent / _portable(config.output.directory))), notes, [path])
     if config.output.crs is not None:
         try:
             job.crs = crs_as_wkt(config.output.crs)
@@ -151,7 +157,7 @@ def _load_control(job: Job, entry: TableEntry) -> None:
 def _tie_tables(job: Job, entry: TableEntry, route: Route) -> list[tuple[Table, list[str]]]:
     """Each table with its rows' scans: its scan column, or else its file's stem."""
     one_table = len(job.file.config.ties) == 1 and not glob.has_magic(entry.file)
-    tables = [read_ties(spec, job.notes, one_scan=False if one_table else None) for spec in job.specs(entry, route)]
+    tables = [read_ties(spec, job.notes, needs_scans=one_table) for spec in job.specs(entry, route)]
     stems = [table.path.stem for table in tables if table.scans is None]
     if len(set(stems)) < len(stems):
         twins = listing(table.path for table in tables if stems.count(table.path.stem) > 1)
@@ -184,22 +190,19 @@ def _load_scan(job: Job, entry: ScanEntry, route: Route, tied: set[str]) -> list
     applied = job.file.config.stored_poses == "apply"
     for name, (_, stored) in zip(names, clouds, strict=False):
         job.clouds[name] = ScanCloud(stored, stored.pose if applied and stored.pose else Transform.identity())
-    tables = [read_ties(spec, job.notes, one_scan=True) for spec in specs]
+    tables = [read_ties(spec, job.notes, needs_scans=False) for spec in specs]
     for table in tables:
         if table.scans and len(set(table.scans)) > 1:
             raise job.file.error((*route, "ties"), f"{table.path} holds several scans; give it as the top-level ties")
     return [(table, names * len(table.points)) for table in tables]
 
 
-def scan_names(scans: list[StoredScan]) -> list[str]:
-    """A file's stem for its only scan. Several keep their stored names if these differ, or else are numbered."""
-    if len(scans) == 1:
-        return [scans[0].path.stem]
-    stored = [scan.name for scan in scans if scan.name]
-    return stored if len(set(stored)) == len(scans) else [f"{scan.path.stem}_{scan.index + 1}" for scan in scans]
-
-
 def _named_scans(job: Job, path: Path, entry: ScanEntry, route: Route, tied: set[str]) -> list[tuple[str, StoredScan]]:
+    if is_table(path):
+        raise job.file.error(
+            route,
+            f"{path} is a table of named or numbered points, not a cloud; give it as ties, or head its columns x y z",
+        )
     scans = open_scans(path)
     named = list(zip(scan_names(scans), scans, strict=True))
     if entry.index is not None:
@@ -243,7 +246,8 @@ def _join_ties(job: Job, tables: list[tuple[Table, list[str]]]) -> None:
     if stated.any() and (bare := ~stated & ~weighted).any():
         places = [f"{table.path}, line {line}" for table, _ in tables for line in table.lines]
         raise InputError(
-            f"{places[int(np.argmax(bare))]}: no sigma for this row, though others have one; give it one, or set sigma in the config"
+            f"{places[int(np.argmax(bare))]}: no sigma for this row, though others have one; "
+            "give it one, or set sigma in the config"
         )
     if stated.any():
         covariance[~stated] = np.eye(3)
@@ -252,7 +256,8 @@ def _join_ties(job: Job, tables: list[tuple[Table, list[str]]]) -> None:
     job.ties = Ties(scans, points, xyz, covariance=covariance if stated.any() else None, weight=weights)
     if job.clouds and (units := {table.unit for table, _ in tables} - {None, "m"}):
         job.notes.append(
-            f"the ties were converted from {listing(units)} to metres, but clouds are never converted; they must be in metres"
+            f"the ties were converted from {listing(units)} to metres, but "
+            "clouds are never converted; they must be in metres"
         )
 
 

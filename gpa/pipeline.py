@@ -62,7 +62,7 @@ def run_job(config: Path, out: Path | None, progress: Progress) -> Run:
         stems = file_stems(outcome.scans)
         clouds, samples = _export(job, outcome, stems, folder, executor)
         outcome.doubts.extend(_ties_off_their_clouds(outcome, samples))
-        outcome.notes = _grouped(job.notes, job.inputs)
+        outcome.notes += _grouped(job.notes, job.inputs)
         progress("Statistics and report", 0, None)
         found = findings(outcome)
         settings = _resolved_config(job, outcome)
@@ -150,7 +150,8 @@ def _ties_off_their_clouds(outcome: Outcome, samples: dict[str, Floats]) -> list
     if not astray:
         return []
     return [
-        f"the ties of {listing(astray)} do not lie on the scan's cloud; check that both have one unit and one frame (stored_poses)"
+        f"the ties of {listing(astray)} do not lie on the scan's cloud; "
+        "check that both have one unit and one frame (stored_poses)"
     ]
 
 

@@ -63,7 +63,7 @@ class Result:
 
     @cached_property
     def rms(self) -> dict[str, float]:
-        """Each scan's RMS residual length in the world's unit, over the points that it shares; NaN if it shares none."""
+        """Each scan's RMS residual length in the world's unit, over its shared points; NaN if it has none."""
         return dict(zip(self._outcome.scans, self._outcome.rms.tolist(), strict=True))
 
     @cached_property

@@ -14,7 +14,7 @@ from gpa.distributions import chi_square_critical, f_critical
 from gpa.weights import inverse_root
 
 # The chance that a job without blunders loses any observation at all.
-SIGNIFICANCE = 0.05
+SIGNIFICANCE = 0.01
 # Directions with less redundancy than this have none but rounding.
 _NO_REDUNDANCY = 1e-6
 # With less redundancy than this, an error shows too little to count as checked.
@@ -80,7 +80,7 @@ class Snooping:
 
     @cached_property
     def _statistic_and_critical(self) -> tuple[Floats, Floats]:
-        """Each observation is judged by the others: by the given sigmas if they bear these out, else by their own fit."""
+        """Each is judged by the others: by the given sigmas if they bear these out, else by their own fit."""
         statistic, critical = np.zeros(len(self.kept)), np.full(len(self.kept), np.inf)
         for rank in range(1, self.vector.shape[1] + 1):
             for kept in (True, False):
@@ -155,3 +155,8 @@ class GlobalTest:
         tails = (1 - _GLOBAL_TEST_TAIL, _GLOBAL_TEST_TAIL)
         lower, upper = (float(np.sqrt(chi_square_critical(redundancy, tail) / redundancy)) for tail in tails)
         return cls(lower, upper, lower <= sigma0 <= upper)
+
+
+def rounding_variance(largest_coordinate: float, radius: float, weight: float) -> float:
+    """The variance factor that rounding alone could explain, for points of a given size and typical weight."""
+    return float((1e-14 * largest_coordinate + 1e-10 * radius + 1e-100) ** 2 * weight)

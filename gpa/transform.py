@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpa.arrays import Floats, as_floats, lengths
-from gpa.errors import InputError
+from gpa.errors import InputError, choice
 
 
 class Model(IntEnum):
@@ -22,12 +22,8 @@ class Model(IntEnum):
     affine = 9
 
     @classmethod
-    def named(cls, name: "str | Model") -> "Model":
-        if isinstance(name, Model):
-            return name
-        if name not in cls.__members__:
-            raise InputError(f"unknown model {name!r}; choose one of {', '.join(cls.__members__)}")
-        return cls[name]
+    def named(cls, name: str) -> "Model":
+        return cls[choice("model", name, list(cls.__members__))]
 
     @property
     def points_needed(self) -> int:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpa.arrays import Bools, Floats, as_floats, lengths, transposed
+from gpa.arrays import Bools, Floats, all_in_row, as_floats, lengths, transposed
 from gpa.errors import InputError
 
 ARCSECOND = np.pi / 648_000
@@ -57,7 +57,7 @@ Sigma = ArrayLike | Instrument
 
 def positive_definite(covariance: Floats) -> Bools:
     """Which of (n, k, k) matrices are symmetric and positive definite to working precision."""
-    sound = np.isfinite(covariance).all(axis=(1, 2))
+    sound = all_in_row(np.isfinite(covariance))
     safe = np.where(sound[:, None, None], covariance, 0.0)
     scale = np.abs(safe).max(axis=(1, 2))
     symmetric = np.abs(safe - transposed(safe)).max(axis=(1, 2)) <= 1e-9 * scale
@@ -109,7 +109,7 @@ def _axis_sigmas(sigma: ArrayLike, n: int, k: int, what: str, exact_allowed: boo
         raise InputError(f"the sigma of {what} has shape {values.shape}; give a number, ({k},), ({n}, 1) or ({n}, {k})")
     values = np.broadcast_to(values, (n, k))
     sound = np.isfinite(values) & ((values >= 0) if exact_allowed else (values > 0))
-    _require(sound.all(axis=1), what, "sigma must be a positive number")
+    _require(all_in_row(sound), what, "sigma must be a positive number")
     return values
 
 

@@ -12,6 +12,7 @@ from gpa.adjustment.survey import Survey
 from gpa.arrays import Bools, Floats, Groups, Ints, lengths, times
 from gpa.network.seed import Seed
 from gpa.pairwise.robust import GROSS
+from gpa.snooping import rounding_variance
 from gpa.transform import homogeneous
 from gpa.weights import inverse_root, inverse_root_on
 
@@ -100,7 +101,7 @@ class Block:
         size = max(
             float(np.abs(self.origin).max() + np.abs(self.start.position).max()) / scale, np.abs(self.centres).max()
         )
-        return float((1e-14 * size + 1e-10 * self.radius / scale + 1e-100) ** 2 * np.median(self.problem.weight))
+        return rounding_variance(size, self.radius / scale, float(np.median(self.problem.weight)))
 
     @cached_property
     def control_root_weight(self) -> Floats:

@@ -96,7 +96,7 @@ def _first_selection(block: Block, misfit: Floats) -> Bools:
 
 
 def _worst(block: Block, gain: Floats, failed: Bools, needed: Bools) -> Bools:
-    """The failures that cannot be echoes of a larger one: the worst of their point, and of their scan or the control."""
+    """The failures that cannot be echoes of a larger one: the worst of their point and of their scan (or control)."""
     if not (failed & ~needed).any():
         return np.zeros(len(failed), bool)
     order = np.argsort(np.argsort(np.where(needed, gain * (1 + 1e-6), gain), kind="stable")) * failed

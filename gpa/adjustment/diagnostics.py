@@ -7,6 +7,7 @@ from gpa.adjustment.rejections import label
 from gpa.arrays import Groups
 from gpa.errors import counted, listing
 from gpa.network.graph import ScanNetwork
+from gpa.network.ties import lookalikes
 from gpa.pairwise.moments import Moments
 from gpa.pairwise.procrustes import degenerate_shape, spans_enough
 from gpa.transform import Model
@@ -21,8 +22,8 @@ def warnings_about(adjustment: Adjustment, network: ScanNetwork) -> list[str]:
         *block.seed.warnings,
         *block.survey.warnings,
         *block.survey.pose_warnings(block.seed.reference),
-        *_lookalikes("scan", list(block.survey.names.scans)),
-        *_lookalikes(
+        *lookalikes("scan", list(block.survey.names.scans)),
+        *lookalikes(
             "point", [*block.survey.names.points, *(block.survey.control.points if block.survey.control else [])]
         ),
         *_blunders(adjustment),
@@ -39,21 +40,11 @@ def _convergence(adjustment: Adjustment) -> list[str]:
     return [f"the {solver} solver did not converge in {counted(solved.iterations, 'iteration')}{distance}; {remedy}"]
 
 
-def _lookalikes(what: str, names: list[str]) -> list[str]:
-    spellings: dict[str, list[str]] = {}
-    for name in dict.fromkeys(names):
-        spellings.setdefault("".join(name.split()).casefold(), []).append(name)
-    alike = [" and ".join(map(repr, variants)) for variants in spellings.values() if len(variants) > 1]
-    if not alike:
-        return []
-    return [f"{what} names that differ only by case or blanks are taken as different {what}s: {listing(alike)}"]
-
-
 def _blunders(adjustment: Adjustment) -> list[str]:
     block, kept = adjustment.block, adjustment.kept
     found = []
     if adjustment.needed.any():
-        names = listing(label(*block.names_of(row)) for row in np.flatnonzero(adjustment.needed))
+        names = listing(label(*block.names_of(row)) for row in np.flatnonzero(adjustment.needed).tolist())
         found.append(
             f"kept although it fails the blunder test, because scans need it to stay connected or in the datum: {names}"
         )

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gpa.arrays import Ints
-from gpa.errors import InputError, listing
+from gpa.errors import InputError, choice, listing
 from gpa.snooping import SIGNIFICANCE
 from gpa.transform import Model, Transform
 
@@ -33,8 +33,7 @@ class Options:
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
-            if getattr(self, name) not in choices:
-                raise InputError(f"{name} is {getattr(self, name)!r}; choose {' or '.join(choices)}")
+            choice(name, getattr(self, name), choices)
         if not 0 < self.significance < 1:
             raise InputError(f"significance is {self.significance}; give a probability between 0 and 1")
         for name, pose in self.poses.items():

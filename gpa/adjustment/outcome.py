@@ -64,7 +64,7 @@ class Outcome:
         self.adjustment = adjustment
         self.block, self.state, self.kept = adjustment.block, adjustment.solved.state, adjustment.kept
         self.survey, self.options = self.block.survey, self.block.survey.options
-        self.notes: list[str] = []  # about the files, added by whoever read or wrote them
+        self.notes = list(self.survey.notes)  # whoever reads and writes the files adds more
         self.sightings = len(self.block.rows)
         self.redundancy = self.state.problem.redundancy
         self.sigma0 = float(np.sqrt(self.state.cost / self.redundancy)) if self.redundancy > 0 else None

@@ -18,7 +18,7 @@ _PARAMETERS = ("tx", "ty", "tz", "rx", "ry", "rz")
 
 
 class Precision:
-    """Covariances are in the world frame and scaled by σ0². With no redundancy the given sigmas stand in, or NaN."""
+    """In the world frame, and scaled by σ0². With no redundancy the given sigmas stand in, or else NaN."""
 
     def __init__(self, reliability: Reliability) -> None:
         self._reliability = reliability
@@ -33,7 +33,8 @@ class Precision:
         cofactors = self._reliability.cofactors
         if self._block.survey.options.datum != "minimum-trace":
             return cofactors.scans, cofactors.points
-        # The S-transformation: Q' = S Q Sᵀ with S = I − G (GᵀEG)⁻¹ GᵀE, where G moves the whole network and E picks the points.
+        # The S-transformation: Q' = S Q Sᵀ with S = I − G (GᵀEG)⁻¹ GᵀE.
+        # G moves the whole network, and E picks the points.
         problem, state = self._state.problem, self._state
         gauge = int(min(problem.models.min(), Model.similarity))
         centre, upright = state.points.mean(axis=0), np.eye(3)[None]

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from gpa.adjustment.poses import Poses, motion
-from gpa.arrays import Bools, Floats, Groups, Ints, gram, squared, times, transposed
+from gpa.arrays import Bools, Floats, Groups, Ints, all_in_row, gram, squared, times, transposed
 from gpa.transform import skew
 from gpa.weights import inverse_root_on
 
@@ -136,7 +136,9 @@ class State:
     @classmethod
     def at(cls, problem: Problem, poses: Poses) -> "State":
         sighted = times(poses.linear[problem.scan], problem.xyz) + poses.position[problem.scan]
-        return cls(problem, poses, problem.by_point.mean(sighted))
+        weight = problem.weight[:, None]  # so that a rejected gross error costs no digits
+        total = problem.by_point.sum(weight)
+        return cls(problem, poses, problem.by_point.sum(weight * sighted) / np.where(total > 0, total, 1.0))
 
     def moved_to(self, poses: Poses) -> "State":
         return State(self.problem, poses, self.points)
@@ -163,7 +165,7 @@ class State:
             turning = problem.whiten @ skew(times(rotation, self.residuals))
             turns = min(problem.terms, 6) - 3
             jacobian[:, :, 3 : 3 + turns] += turning[:, :, -turns:]
-        held = np.flatnonzero(~problem.free.all(axis=1)[scan])
+        held = np.flatnonzero(~all_in_row(problem.free)[scan])
         jacobian[held] *= problem.free[scan[held], None, :]
         return jacobian
 

@@ -32,6 +32,7 @@ class Survey:
         options.check_names(self.names.scans)
         self.models = options.models_of(self.names.scans)
         self.warnings: list[str] = []
+        self.notes: list[str] = []
         self.control_rows = self.control_points = np.zeros(0, np.intp)
         self.check_rows = self.check_points = np.zeros(0, np.intp)
         if control is not None:
@@ -60,14 +61,13 @@ class Survey:
                 f"{listing(control.points)}; the ties have {listing(self.ties.points)}. Make the names match"
             )
         if unseen := [name for name in control.points if name not in index]:
-            self.warnings.append(
-                f"no scan sees {counted(len(unseen), 'control point')}, left out: {listing(unseen, 12)}"
-            )
+            self.notes.append(f"no scan sees {counted(len(unseen), 'control point')}, left out: {listing(unseen, 12)}")
         if self.options.reference is not None:
-            self.warnings.append(f"control is the datum, so the reference scan {self.options.reference} is not held")
+            self.notes.append(f"control is the datum, so the reference scan {self.options.reference} is not held")
         if control.has_sigmas and not self.ties.has_sigmas and not control.fixed[control.known].all():
             self.warnings.append(
-                "the control has sigmas but the ties have none, so a tie counts as having a sigma of 1; give the ties a sigma"
+                "the control has sigmas but the ties have none, so a tie counts as having a sigma of 1; "
+                "give the ties a sigma"
             )
         full = control.xyz[control.known.all(axis=1)]
         if len(full) and (self.models == Model.levelled).any():

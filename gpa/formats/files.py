@@ -55,7 +55,8 @@ def read_text(path: Path, most_bytes: int, notes: list[str] | None = None) -> st
     size = size_of(path)
     if size > most_bytes:
         raise InputError(
-            f"{path}: {size / MEBIBYTE:,.0f} MiB is over the limit of {most_bytes // MEBIBYTE:,} MiB for this kind of file; "
+            f"{path}: {size / MEBIBYTE:,.0f} MiB is over the limit of "
+            f"{most_bytes // MEBIBYTE:,} MiB for this kind of file; "
             "check that it is the right file"
         )
     data = path.read_bytes()
@@ -114,3 +115,8 @@ def written_whole(path: Path) -> Iterator[Path]:
     finally:
         if partial.exists():
             partial.unlink()
+
+
+def natural_order(path: Path) -> list[str]:
+    """A sort key that puts S2 before S10."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", str(path))]

@@ -52,7 +52,8 @@ class OutputFolder:
                 earlier = read_json(self.path / RESULT)
         if present and not is_result(earlier) and CONFIG not in present:
             raise InputError(
-                f"{self.path}: holds {listing(present)}, which no earlier run wrote and this one would replace; {remedy}"
+                f"{self.path}: holds {listing(present)}, which no earlier "
+                f"run wrote and this one would replace; {remedy}"
             )
         known = set(earlier.get("files", [])) if earlier is not None and is_result(earlier) else set()
         self._strangers = [
@@ -65,7 +66,8 @@ class OutputFolder:
             return []
         names = listing(file.name for file in self._strangers)
         return [
-            f"{counted(len(self._strangers), 'file')} that the last run did not write moved to {self.path / SET_ASIDE}: {names}"
+            f"{counted(len(self._strangers), 'file')} that the last run did "
+            f"not write moved to {self.path / SET_ASIDE}: {names}"
         ]
 
     @contextmanager

@@ -55,7 +55,9 @@ def read_yaml(path: Path, notes: list[str]) -> Node:
         lines = text.split("\n")
         written = " ".join(lines[mark.line] for mark in marks if mark.line < len(lines))
         remedy = "check the indentation, the colons and the brackets"
-        if "\t" in written:
+        if "nesting" in str(error):
+            remedy = f"it is nested more than {DEEPEST_NESTING} deep, so check the brackets"
+        elif "\t" in written:
             remedy = "indent with spaces, not tabs"
         elif re.search(r'"[^"]*\\', written):
             remedy = "write Windows paths with / or in single quotes"

@@ -80,4 +80,7 @@ def _poorly_tied(shared: Ints, moments: Moments, model: Model, names: Names) -> 
             f"shares {points}, but fits them only at a scale of {float(size_ratio(moments)):.4g}; "
             "check its unit, or use the similarity model"
         )
-    return f"shares {points}, but they are {degenerate_shape(model)} or contradict it; needs {model.points_needed} well spread"
+    return (
+        f"shares {points}, but they are {degenerate_shape(model)} or contradict it; "
+        f"needs {model.points_needed} well spread"
+    )

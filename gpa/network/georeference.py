@@ -25,7 +25,7 @@ class Undetermined(Exception):
 class Georeference:
     world_from_group: Transform
     gross_errors: bool
-    doubt: str | None = None
+    doubts: list[str]
 
 
 @dataclass(frozen=True)
@@ -54,18 +54,18 @@ def georeference(
 ) -> Georeference:
     """`source` (n, 3) is in the group's frame, with the given noise; `target` has NaN where it is unknown."""
     fit = _fit(source, target, model, noise, attitude)
-    doubt = None
+    doubts = []
     if fit.rivals:
-        doubt = (
+        doubts.append(
             "the control fits the scans in more than one position, and the most upright one was taken; "
             "add a control point with all three coordinates"
         )
     if check_mirror:
-        doubt = _check_mirror(fit, source, target, model, noise, attitude) or doubt
+        doubts += filter(None, [_check_mirror(fit, source, target, model, noise, attitude)])
         _check_unit(source, target, model)
     if np.linalg.det(fit.transform.linear) <= 0:
         raise Undetermined("they fit only as a mirror image")
-    return Georeference(fit.transform, fit.gross_errors, doubt)
+    return Georeference(fit.transform, fit.gross_errors, doubts)
 
 
 def _check_unit(source: Floats, target: Floats, model: Model) -> None:
@@ -100,7 +100,8 @@ def _check_mirror(
     for given, swapped in evidence:
         if given > FAR_BETTER * max(swapped, floor):
             raise ControlError(
-                f"the control is mirrored against the scans (misfit {given:.3g} as given, {swapped:.3g} mirrored): {remedy}"
+                f"the control is mirrored against the scans (misfit {given:.3g} "
+                f"as given, {swapped:.3g} mirrored): {remedy}"
             )
     if mirror.misfit > FAR_BETTER * max(fit.misfit, floor):
         return None

@@ -106,8 +106,7 @@ def _on_control(
             known[points] = np.where(given, known[points], fit.world_from_group.apply(consensus.xyz[rows]))
             done[group] = progressing = True
             gross_errors |= fit.gross_errors
-            if fit.doubt and fit.doubt not in warnings:
-                warnings.append(fit.doubt)
+            warnings += [doubt for doubt in fit.doubts if doubt not in warnings]
     if not done.any():
         raise ControlError(
             f"too little control to fix the datum: the largest group of scans sees {failures[int(largest_first[0])]}. "

@@ -46,7 +46,7 @@ class Ties:
         if isinstance(sigma, Mapping):
             if covariance is not None:
                 raise InputError("the tie table has both sigma and covariance; give one of them")
-            sigma, covariance = None, self._covariances_by_scan(sigma)
+            covariance, sigma = self._covariances_by_scan(sigma), None
         stated = covariances(self.xyz, "the tie table", weight=weight, sigma=sigma, covariance=covariance)
         self.has_weights = stated is not None
         self.covariance: Floats = np.broadcast_to(np.eye(3), (len(self), 3, 3)) if stated is None else stated
@@ -96,3 +96,13 @@ class Control:
 
     def __len__(self) -> int:
         return len(self.xyz)
+
+
+def lookalikes(what: str, names: list[str]) -> list[str]:
+    spellings: dict[str, list[str]] = {}
+    for name in dict.fromkeys(names):
+        spellings.setdefault("".join(name.split()).casefold(), []).append(name)
+    alike = [" and ".join(map(repr, variants)) for variants in spellings.values() if len(variants) > 1]
+    if not alike:
+        return []
+    return [f"{what} names that differ only by case or blanks are taken as different {what}s: {listing(alike)}"]

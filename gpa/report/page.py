@@ -91,7 +91,7 @@ def _figures(outcome: Outcome) -> list[tuple[str, str, str]]:
         )
     if outcome.check.names:
         rmse = " / ".join(map(millimetres, outcome.check.rmse))
-        figures.append(("Check RMSE x / y / z", f"{rmse} mm", counted(len(outcome.check.names), "check point")))
+        figures.append(("Check RMSE x / y / z, mm", rmse, counted(len(outcome.check.names), "check point")))
     components = outcome.precision.variance_components if outcome.has_precision else {}
     if len(components) > 1:
         values = " / ".join(f"{each['sigma0']:.3g}" for each in components.values())

@@ -154,7 +154,7 @@ def cloud_plan(outcome: Outcome, samples: dict[str, Floats]) -> dict | None:
     from PIL import Image
 
     every = np.concatenate(list(samples.values()))
-    sheet = Sheet.fitting(np.quantile(every, [0.002, 0.998], axis=0))
+    sheet = Sheet.fitting(np.quantile(every, [0.0005, 0.9995], axis=0))
     sums, counts = np.zeros((sheet.height * WIDTH, 3)), np.zeros(sheet.height * WIDTH)
     index_of = {name: index for index, name in enumerate(outcome.scans)}
     for name, xyz in samples.items():

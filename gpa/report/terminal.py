@@ -84,13 +84,15 @@ def print_summary(outcome: Outcome, findings: list[str], folder: Path, clouds: l
     terminal, solved = Terminal(), outcome.adjustment.solved
     total = len(outcome.scans) + len(outcome.unregistered)
     terminal.line(
-        f"Registered {len(outcome.scans):,} of {counted(total, 'scan')} ({outcome.options.model.name}); datum: {datum_in_words(outcome)}",
+        f"Registered {len(outcome.scans):,} of {counted(total, 'scan')} ({outcome.options.model.name}); "
+        f"datum: {datum_in_words(outcome)}",
         "bold",
     )
     terminal.line(f"σ0 {sigma0_in_words(outcome)}, redundancy {outcome.redundancy:,}; {global_test_in_words(outcome)}")
     state = "Converged" if solved.converged else "Not converged"
     terminal.line(
-        f"{state} after {counted(solved.iterations, 'iteration')} ({outcome.options.solver}). Coordinates are taken to be metres."
+        f"{state} after {counted(solved.iterations, 'iteration')} "
+        f"({outcome.options.solver}). Coordinates are taken to be metres."
     )
 
     scans = tables.scans(outcome, _MOST_SCANS).only(
@@ -106,7 +108,7 @@ def print_summary(outcome: Outcome, findings: list[str], folder: Path, clouds: l
     left_out = [f"{name}: {reason}" for name, reason in outcome.unregistered.items()]
     more = [f"and {len(left_out) - _MOST_SCANS:,} more, listed in result.json"] * (len(left_out) > _MOST_SCANS)
     terminal.items("Scans left out", left_out[:_MOST_SCANS] + more, "bold red")
-    terminal.items("Notes on the files", outcome.notes)
+    terminal.items("Notes", outcome.notes)
     if findings:
         terminal.items("Look at this", findings, "bold yellow")
     else:

@@ -62,7 +62,8 @@ def _reliability(outcome: Outcome) -> list[str]:
         )
     if (blind := outcome.shared & np.isinf(tests.detectable_bias)).any() and outcome.redundancy > 0:
         found.append(
-            f"{counted(int(blind.sum()), 'observation')} that the result rests on cannot be fully checked: {names(blind)}"
+            f"{counted(int(blind.sum()), 'observation')} that the result "
+            f"rests on cannot be fully checked: {names(blind)}"
         )
     if outcome.sightings and outcome.sigma0:
         sighting_sigma = outcome.sigma0 / np.sqrt(np.median(block.problem.weight))
@@ -70,7 +71,8 @@ def _reliability(outcome: Outcome) -> list[str]:
         if len(weak := np.flatnonzero(turns * block.radii > _WEAK * sighting_sigma)):
             scans = listing(outcome.scans[scan] for scan in weak[np.argsort(-turns[weak])])
             found.append(
-                f"the attitude of {scans} is weakly determined (σ up to {np.degrees(turns[weak].max()):.2g}°); add ties or control"
+                f"the attitude of {scans} is weakly determined (σ up to {np.degrees(turns[weak].max()):.2g}°); "
+                "add ties or control"
             )
     return found
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpa.arrays import LARGEST_COORDINATE, Bools, Floats
+from gpa.arrays import LARGEST_COORDINATE, Bools, Floats, all_in_row
 from gpa.errors import InputError, counted
 from gpa.transform import Transform
 
@@ -126,7 +126,7 @@ class StoredScan:
         for chunk in self.read():
             # NaN fails both comparisons.
             if len(chunk) and not (chunk.xyz.min() >= -LARGEST_COORDINATE and chunk.xyz.max() <= LARGEST_COORDINATE):
-                valid = (np.abs(chunk.xyz) <= LARGEST_COORDINATE).all(axis=1)
+                valid = all_in_row(np.abs(chunk.xyz) <= LARGEST_COORDINATE)
                 invalid += len(chunk) - int(valid.sum())
                 chunk = chunk.only(valid)
             if len(chunk):

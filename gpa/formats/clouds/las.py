@@ -143,8 +143,8 @@ def _chunks(path: Path, count: int) -> Iterator[Cloud]:
                 for axis, name in enumerate("XYZ"):
                     np.multiply(records.array[name], header.scales[axis], out=xyz[axis])
                     xyz[axis] += header.offsets[axis]
-                turned = normals and stacked([np.asarray(records[name]) for name in normals])
-                yield Cloud(xyz.T, LasFields(records, places), turned if normals else None, records)
+                turned = stacked([np.asarray(records[name]) for name in normals]) if normals else None
+                yield Cloud(xyz.T, LasFields(records, places), turned, records)
             done += len(run)
     if done < count:
         raise cut_short(path, count, done)

@@ -39,7 +39,7 @@ def open_pcd(path: Path, size: int) -> list[StoredScan]:
         match header["DATA"][1]:
             case ["ascii"]:
                 found = skip_lines(file, count)
-                columns = partial(_text, Lines(path, offset, line + 1, len(dtype), count), dtype)
+                columns = partial(_text, Lines(path, offset, line + 1, len(dtype.names or ()), count), dtype)
             case ["binary"]:
                 found = (size - offset) // dtype.itemsize
                 columns = partial(binary_records, path, offset, dtype, count)
@@ -166,7 +166,7 @@ def _text(lines: Lines, dtype: np.dtype) -> Iterator[dict[str, NDArray]]:
 
 def _clouds(path: Path, chunks: _Columns) -> Iterator[Cloud]:
     for chunk in chunks():
-        columns = {}
+        columns: dict[str, NDArray] = {}
         for name, values in chunk.items():
             if name in _PACKED_COLOURS and values.itemsize == 4:
                 blue, green, red, alpha = np.ascontiguousarray(values).view("u1").reshape(-1, 4).T

@@ -17,7 +17,7 @@ _SPELLINGS = {
     "i1": "char int8",
     "u1": "uchar uint8 bool",
     "i2": "short int16",
-    "u2": "ushort uint16",
+    "u2": "uint16 ushort",  # Open3D skips a property that is spelt ushort
     "i4": "int int32",
     "u4": "uint uint32",
     "i8": "int64",
@@ -59,7 +59,7 @@ def open_ply(path: Path, size: int) -> list[StoredScan]:
                 else:
                     read = partial(_binary, path, offset, dtype, element.count)
                 others = [other.name for other in elements if other is not element and other.count]
-                notes = (f"{path}: only its points are used, not its {listing(others)} records",) if others else ()
+                notes = [f"{path}: only its points are used, not its {listing(others)} records"] if others else []
                 scans.append((read, element.count, notes))
             line += element.count
         rest = size - file.tell()
@@ -68,8 +68,8 @@ def open_ply(path: Path, size: int) -> list[StoredScan]:
         raise damaged(path, f"it has {len(scans)} vertex elements, not one")
     read, count, notes = scans[0]
     if surplus:
-        notes = (*notes, f"{path}: {rest:,} bytes follow the records that its header counts, and are not read")
-    return [StoredScan(path, read, count, notes=notes)]
+        notes.append(f"{path}: {rest:,} bytes follow the records that its header counts, and are not read")
+    return [StoredScan(path, read, count, notes=tuple(notes))]
 
 
 def _header(file: BinaryIO, path: Path) -> tuple[str, list[_Element], int]:
@@ -106,7 +106,9 @@ def _header(file: BinaryIO, path: Path) -> tuple[str, list[_Element], int]:
 def _skip_records(file: BinaryIO, element: _Element, size: int) -> int:
     """Move past a binary element, and say how many of its records the file holds."""
     start = file.tell()
-    widths = [(np.dtype(code).itemsize, counter and np.dtype(counter)) for _, code, counter in element.properties]
+    widths = [
+        (np.dtype(code).itemsize, np.dtype(counter) if counter else None) for _, code, counter in element.properties
+    ]
     if not any(counter is not None for _, counter in widths):
         record = sum(width for width, _ in widths)
         found = min(element.count, (size - start) // record) if record else element.count
@@ -117,10 +119,11 @@ def _skip_records(file: BinaryIO, element: _Element, size: int) -> int:
     place, found, run = start, 0, 1
     while found < element.count:
         # Records mostly repeat their list lengths, so measure one and check a whole run against it.
-        counters, end = [], place
+        counters: list[int] = []
+        end = place
         for width, counter in widths:
             length = 1
-            if counter:
+            if counter is not None:
                 raw = data[end : end + counter.itemsize].tobytes()
                 counters.extend(range(end, end + counter.itemsize))
                 length, end = int.from_bytes(raw, "big" if counter.str[0] == ">" else "little"), end + counter.itemsize
@@ -129,7 +132,7 @@ def _skip_records(file: BinaryIO, element: _Element, size: int) -> int:
         most = min(run, element.count - found, (size - place) // record)
         if most == 0:
             break
-        lengths = data[place : place + most * record].reshape(most, record)[:, np.array(counters) - place]
+        lengths = data[place : place + most * record].reshape(most, record).take(np.array(counters) - place, axis=1)
         alike = (lengths == lengths[0]).all(axis=1)
         same = most if alike.all() else int(alike.argmin())
         place, found, run = place + same * record, found + same, 8 * same

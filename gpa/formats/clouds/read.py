@@ -51,7 +51,8 @@ def require_cartesian(scan: StoredScan) -> None:
     # E57 coordinates are metres whatever its metadata says.
     if scan.crs is not None and scan.las_header is not None and scan.crs.startswith("GEOG"):
         raise InputError(
-            f"{scan.path}: its coordinates are degrees ({crs_name(scan.crs)}), not Cartesian; reproject it, to UTM for example"
+            f"{scan.path}: its coordinates are degrees ({crs_name(scan.crs)}), not Cartesian; "
+            "reproject it, to UTM for example"
         )
 
 
@@ -124,3 +125,11 @@ def colour_gain(summary: Summary) -> int | None:
     if every.low < 0 or every.high > 65535:
         return None
     return 65535 if every.dtype.kind == "f" and every.high <= 1 else 257 if every.high <= 255 else 1
+
+
+def scan_names(scans: list[StoredScan]) -> list[str]:
+    """A file's stem for its only scan. Several keep their stored names if these differ, or else are numbered."""
+    if len(scans) == 1:
+        return [scans[0].path.stem]
+    stored = [scan.name for scan in scans if scan.name]
+    return stored if len(set(stored)) == len(scans) else [f"{scan.path.stem}_{scan.index + 1}" for scan in scans]

@@ -42,7 +42,8 @@ def open_text(path: Path, size: int) -> list[StoredScan]:
             and sum(map(bool, map(_NUMBER.fullmatch, re.split(r"[\s,;]+", line)))) >= 2
         ):
             raise InputError(
-                f"{path}, line {number}: {line.strip()[:60]!r} is not a row of numbers that starts with x, y, z; correct or remove it"
+                f"{path}, line {number}: {line.strip()[:60]!r} is not a row of "
+                "numbers that starts with x, y, z; correct or remove it"
             )
     if any("\0" in line or "\ufffd" in line for line in start) or start[-1]:
         raise InputError(
@@ -79,7 +80,8 @@ def _header_names(line: str, lines: Lines) -> list[str] | None:
         return None
     if len(names) != lines.width:
         raise InputError(
-            f"{lines.path}, line {lines.first_line}: {lines.width} values under {len(names)} headings; correct the header"
+            f"{lines.path}, line {lines.first_line}: "
+            f"{lines.width} values under {len(names)} headings; correct the header"
         )
     record_type([(name, "f8") for name in names], lines.path)
     return names

@@ -114,6 +114,7 @@ def _crs(job: Export, notes: list[str]) -> str | None:
     for placed in job.scans:
         if placed.scan.crs is not None:
             notes.append(
-                f"{placed.scan.path}: its CRS ({crs_name(placed.scan.crs)}) is not carried over; give the output's with crs"
+                f"{placed.scan.path}: its CRS ({crs_name(placed.scan.crs)}) is not carried over; "
+                "give the output's with crs"
             )
     return None

@@ -1,6 +1,7 @@
 """Writing PLY, PCD and text. One scan goes through Open3D; a merged cloud is streamed, which Open3D cannot do."""
 
 import math
+import os
 import re
 from collections.abc import Iterable
 from dataclasses import replace
@@ -70,7 +71,7 @@ def write_with_open3d(stream: Stream, path: Path) -> None:
     cloud = replace(
         cloud, fields={own: cloud.fields[name].astype(kind, copy=False) for name, (own, kind) in plan.items()}
     )
-    path.touch()  # so that a missing folder or permission gets the system's own words
+    _try_the_space(path, cloud)
     o3d.utility.set_verbosity_level(o3d.utility.VerbosityLevel.Error)
     written = o3d.t.io.write_point_cloud(str(path), to_tensor(cloud))
     # Open3D can report success on a full disk.
@@ -80,6 +81,14 @@ def write_with_open3d(stream: Stream, path: Path) -> None:
         written = False
     if not written:
         raise OSError("Open3D could not write it whole")
+
+
+def _try_the_space(path: Path, cloud: Cloud) -> None:
+    """On a full disk Open3D prints a line for every block that it fails to write, and no reason."""
+    arrays = [cloud.xyz, *cloud.fields.values(), *([] if cloud.normals is None else [cloud.normals])]
+    with path.open("wb") as file:
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(file.fileno(), 0, sum(array.nbytes for array in arrays))
 
 
 def write_streamed(stream: Stream, path: Path) -> None:

@@ -17,7 +17,7 @@ MOST_COLUMNS = 1000
 COMMENT_MARKS = ("#", "*", "//", "%", "!")
 BLANKS = " "
 SEPARATORS = ("\t", ";", "|", ",", BLANKS)
-NUMBER = re.compile(r"[-+−]?(?:\d[\d.,'’ \u00a0\u202f]*|[.,]\d+)(?:[eEdD][-+]?\d+)?", re.ASCII)
+NUMBER = re.compile(r"[-+−]?(?:\d(?:[\d.,]|['’ \u00a0\u202f](?=\d{3}(?!\d)))*|[.,]\d+)(?:[eEdD][-+]?\d+)?", re.ASCII)
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 _SAMPLE = 300
 
@@ -66,7 +66,7 @@ def _text(path: Path, lines: list[str]) -> Cells:
     if declared:
         lines[0] = ""
     content = (line for line in lines if line.strip() and not line.lstrip().startswith(COMMENT_MARKS))
-    separator = declared[1] if declared else _separator(list(islice(content, _SAMPLE)))
+    separator = declared[1] if declared else guess_separator(list(islice(content, _SAMPLE)))
     cells = Cells(path, [], [], separator=separator)
     numbered = enumerate(lines, 1)
     for number, line in numbered:
@@ -96,7 +96,7 @@ def _with_continuation(line: str, separator: str, following: Iterable[tuple[int,
     raise InputError(f"{place}: a quotation mark is never closed; close or remove it")
 
 
-def _separator(lines: list[str]) -> str:
+def guess_separator(lines: list[str]) -> str:
     """The first usual separator that cuts about as many lines into like rows of numbers as any other does."""
     rows = {separator: [split(line[:20_000], separator) for line in lines] for separator in SEPARATORS}
     for fewest_numbers in (3, 2, 1, 0):

@@ -3,6 +3,8 @@
 import re
 from dataclasses import dataclass
 
+from gpa.errors import InputError
+
 AXES = ("x", "y", "z")
 SIGMAS = ("sx", "sy", "sz")
 COVARIANCES = ("cxx", "cxy", "cxz", "cyy", "cyz", "czz")
@@ -18,7 +20,9 @@ _UNIT_SPELLINGS = {
     "km": "km kilometre kilometres kilometer kilometers",
     "in": "in inch inches",
     "ft": "ft foot feet ift intft intlft internationalfoot internationalfeet",
-    "us-ft": "usft ftus sft usfoot usfeet usf surveyft surveyfoot surveyfeet ussurveyft ussurveyfoot ussurveyfeet footus",
+    "us-ft": (
+        "usft ftus sft usfoot usfeet usf surveyft surveyfoot surveyfeet ussurveyft ussurveyfoot ussurveyfeet footus"
+    ),
     DEGREES: "deg degree degrees ° dd",
     "gon": "gon grad grads",
 }
@@ -27,7 +31,8 @@ _UNITS = {spelling: unit for unit, spellings in _UNIT_SPELLINGS.items() for spel
 # For each role, its spellings without case or punctuation. Where two columns claim a role, the earlier line wins.
 _SCAN = [
     "scan",
-    "scanname scanid scanposition scanpos station stationname stationid setup model modelid specimen from standpoint standpunkt",
+    "scanname scanid scanposition scanpos station stationname stationid "
+    "setup model modelid specimen from standpoint standpunkt",
 ]
 _POINT = [
     "point",
@@ -61,7 +66,8 @@ def _vocabulary(roles: dict[str, list[str]]) -> Vocabulary:
 _COORDINATES = {
     **{
         axis: [
-            f"{axis} {axis}coord {axis}coordinate coord{axis} pos{axis} {axis}pos {_COMPASS[axis]} {_GEOGRAPHIC.get(axis, '')}"
+            f"{axis} {axis}coord {axis}coordinate coord{axis} pos{axis} "
+            f"{axis}pos {_COMPASS[axis]} {_GEOGRAPHIC.get(axis, '')}"
         ]
         for axis in AXES
     },
@@ -93,6 +99,12 @@ def _plain(text: str) -> str:
 
 def unit_named(text: str) -> str | None:
     return _UNITS.get(_plain(text))
+
+
+def length_unit(text: object) -> str:
+    if (unit := unit_named(str(text))) is None or unit not in METRES_PER_UNIT:
+        raise InputError(f"{text!r} is not a unit of length; use one of {', '.join(METRES_PER_UNIT)}")
+    return unit
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,7 @@ class Layout:
     rows: list[list[str]]
     lines: list[int]
     units: dict[str, str] = field(default_factory=dict)
+    titles: list[str] = field(default_factory=list)
     geographic: bool = False  # a title line names a CRS in degrees
 
 
@@ -69,7 +70,7 @@ def find_layout(cells: Cells, spec: TableSpec, kind: Kind, notes: list[str]) -> 
     data = [(row, line) for row, line in zip(cells.rows[start:], cells.lines[start:], strict=True) if row != titles]
     if not data:
         raise InputError(f"{cells.path}: the table is empty; it needs rows of {', '.join(kind.usual)}")
-    layout = Layout({}, [row for row, _ in data], [line for _, line in data])
+    layout = Layout({}, [row for row, _ in data], [line for _, line in data], titles=titles)
     above = [" ".join(row) for row in cells.rows[:start]] + [
         text for line, text in cells.comments if line < layout.lines[0]
     ]
@@ -221,7 +222,7 @@ def _guessed(cells: Cells, layout: Layout, spec: TableSpec, kind: Kind) -> dict[
     columns = [[row[index] for row in sample if index < len(row) and row[index]] for index in range(count)]
     numeric = [2 * numbers_in(column) > len(column) for column in columns]
     fractional = [
-        is_number and any(not cell.isdigit() for cell in column)
+        is_number and any(NUMBER.fullmatch(cell) and not cell.isdigit() for cell in column)
         for is_number, column in zip(numeric, columns, strict=True)
     ]
     names, values = len(kind.names), len(kind.values)
@@ -270,7 +271,8 @@ def _check_widths(cells: Cells, layout: Layout, width: int, spec: TableSpec, not
                 cause = "a decimal comma or a comma in a name" if cells.separator == "," else "a separator in a name"
                 raise InputError(
                     f"{cells.place(line)}: {len(_trimmed(row))} values where {width} are expected; if {cause} is the "
-                    f"cause, quote the cell; to ignore the extra values use {spec.advice([roles.get(i, SKIP) for i in range(width)])}"
+                    "cause, quote the cell; to ignore the extra values use "
+                    f"{spec.advice([roles.get(i, SKIP) for i in range(width)])}"
                 )
     if longer:
         notes.append(
@@ -289,6 +291,7 @@ def _note_commented_rows(cells: Cells, layout: Layout, header_line: int, notes: 
     ]
     if like_data:
         notes.append(
-            f"{cells.path}: {counted(len(like_data), 'row')} of numbers skipped as comments (line {listing(like_data)}); "
+            f"{cells.path}: {counted(len(like_data), 'row')} of numbers "
+            f"skipped as comments (line {listing(like_data)}); "
             "if the mark is part of a name, put the name in quotation marks"
         )

@@ -24,7 +24,7 @@ def parse_columns(
     """Each column as floats, with NaN for its empty cells."""
     try:
         if all(_PLAIN_CHARACTERS.fullmatch("".join(cells)) for cells in columns.values()):
-            parsed = {role: np.array(cells, dtype=np.float64) for role, cells in columns.items()}
+            parsed: dict[str, Floats] = {role: np.array(cells, dtype=np.float64) for role, cells in columns.items()}
             if all(np.abs(values).max(initial=0) <= LARGEST_COORDINATE for values in parsed.values()):
                 return parsed
     except ValueError:

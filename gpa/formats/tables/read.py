@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gpa.arrays import Bools, Floats
+from gpa.arrays import Bools, Floats, all_in_row, any_in_row
 from gpa.errors import InputError, counted, listing
 from gpa.formats.tables.cells import Cells, read_cells
 from gpa.formats.tables.headings import (
@@ -39,6 +39,16 @@ class Columns:
     names: dict[str, list[str]]
     numbers: dict[str, Floats]
 
+    @property
+    def others(self) -> dict[str, list[str]]:
+        layout, found = self.layout, {}
+        for index in sorted(set(range(max(map(len, layout.rows)))) - set(layout.columns.values())):
+            cells = [row[index] if index < len(row) else "" for row in layout.rows]
+            title = layout.titles[index] if index < len(layout.titles) else ""
+            if any(cells):
+                found[title if title and title not in found else f"column {index + 1}"] = cells
+        return found
+
     def refuse(self, bad: Bools, problem: str) -> None:
         if bad.any():
             raise InputError(f"{self.cells.place(self.layout.lines[int(np.argmax(bad))])}: {problem}")
@@ -54,6 +64,7 @@ class Table:
     covariance: Floats  # (n, 3, 3); NaN where a row states no sigma
     weight: Floats  # NaN where a row states none
     unit: str | None  # what the coordinates were converted from, if it was stated
+    others: dict[str, list[str]]  # the columns without a role, by heading
 
     @property
     def has_sigma(self) -> Bools:
@@ -65,14 +76,17 @@ class Table:
 
         scans = None if self.scans is None else pick(self.scans)
         arrays = {name: getattr(self, name)[chosen] for name in ("xyz", "covariance", "weight")}
-        return replace(self, lines=pick(self.lines), scans=scans, points=pick(self.points), **arrays)
+        others = {title: pick(cells) for title, cells in self.others.items()}
+        return replace(self, lines=pick(self.lines), scans=scans, points=pick(self.points), others=others, **arrays)
 
 
 def read_columns(spec: TableSpec, kind: Kind, notes: list[str], cells: Cells | None = None) -> Columns:
     cells = cells or read_cells(spec.path, spec.sheet, notes)
     layout = find_layout(cells, spec, kind, notes)
     text = {role: [row[index] for row in layout.rows] for role, index in layout.columns.items()}
-    names = {role: [unguarded(name) for name in text.pop(role)] for role in ("scan", "point") if role in text}
+    names: dict[str, list[str]] = {
+        role: [unguarded(name) for name in text.pop(role)] for role in ("scan", "point") if role in text
+    }
     names.setdefault("point", [str(number + 1) for number in range(len(layout.rows))])
 
     def place(role: str, row: int) -> str:
@@ -85,27 +99,47 @@ def read_columns(spec: TableSpec, kind: Kind, notes: list[str], cells: Cells | N
     return columns
 
 
-def read_ties(spec: TableSpec, notes: list[str], *, one_scan: bool | None = False) -> Table:
-    """With `one_scan` the table needs no scan column; with None it may be either kind."""
-    cells = read_cells(spec.path, spec.sheet, notes)
+def _either_kind(spec: TableSpec, usual: Kind, other: Kind, notes: list[str]) -> Columns:
+    """As the other kind of table if it cannot be the usual one. If it is neither, the usual kind's error stands."""
+    cells, own_notes = read_cells(spec.path, spec.sheet, notes), list[str]()
     try:
-        columns = read_columns(spec, TIES if one_scan is False else TIES_OF_ONE_SCAN, notes, cells)
+        columns = read_columns(spec, usual, own_notes, cells)
     except InputError as error:
-        if one_scan is not None:
-            raise
         try:
-            columns = read_columns(spec, TIES, notes, cells)
+            return read_columns(spec, other, notes, cells)
         except InputError:
             raise error from None
+    notes += own_notes
+    return columns
+
+
+def read_ties(spec: TableSpec, notes: list[str], *, needs_scans: bool) -> Table:
+    columns = read_columns(spec, TIES, notes) if needs_scans else _either_kind(spec, TIES_OF_ONE_SCAN, TIES, notes)
     return _without_repeats(_table(columns, spec, notes, is_control=False), notes, may_differ=True)
 
 
 def read_points(spec: TableSpec, notes: list[str], *, is_control: bool = False) -> Table:
-    columns = read_columns(spec, POINTS, notes)
+    return _without_repeats(
+        _cartesian(read_columns(spec, POINTS, notes), spec, notes, is_control), notes, may_differ=False
+    )
+
+
+def read_table(spec: TableSpec, notes: list[str], *, gaps: bool) -> Table:
+    """Ties or points, row for row. With `gaps`, coordinates may be unknown."""
+    try:
+        return _cartesian(read_columns(spec, TIES, own_notes := list[str]()), spec, own_notes, gaps)
+    except InputError:
+        own_notes = []
+        return _cartesian(_either_kind(spec, TIES_OF_ONE_SCAN, POINTS, own_notes), spec, own_notes, gaps)
+    finally:
+        notes += own_notes
+
+
+def _cartesian(columns: Columns, spec: TableSpec, notes: list[str], is_control: bool) -> Table:
     table = _table(columns, spec, notes, is_control=is_control)
     if spec.units is None and table.unit is None and (columns.layout.geographic or _look_like_degrees(table.xyz)):
         raise _not_cartesian(spec, "If they are lengths after all, state their unit")
-    return _without_repeats(table, notes, may_differ=False)
+    return table
 
 
 def _not_cartesian(spec: TableSpec, more: str = "") -> InputError:
@@ -145,9 +179,9 @@ def _table(columns: Columns, spec: TableSpec, notes: list[str], *, is_control: b
     xyz = np.stack([metres(axis) for axis in AXES], axis=1)
     unknown = np.isnan(xyz)
     if is_control:
-        columns.refuse(unknown.all(axis=1), "no coordinate at all; give one, or remove the row")
+        columns.refuse(all_in_row(unknown), "no coordinate at all; give one, or remove the row")
     else:
-        columns.refuse(unknown.any(axis=1), "a coordinate is empty; give x, y and z, or remove the row")
+        columns.refuse(any_in_row(unknown), "a coordinate is empty; give x, y and z, or remove the row")
 
     covariance = np.full((len(xyz), 3, 3), np.nan)
     for roles in (("sigma",), SIGMAS, COVARIANCES):  # the fuller statement wins in a row that has several
@@ -158,13 +192,15 @@ def _table(columns: Columns, spec: TableSpec, notes: list[str], *, is_control: b
             )
         if present:
             values = np.stack([metres(role, 2 if roles is COVARIANCES else 1) for role in roles], axis=1)
-            given = ~np.isnan(values).all(axis=1)
+            given = any_in_row(~np.isnan(values))
             covariance[given] = _covariances(columns, values, given, unknown, is_control)[given]
 
     weight = columns.numbers.get("weight", np.full(len(xyz), np.nan))
     columns.refuse(weight < 0, "a weight is negative; give a positive weight")
     scans = columns.names.get("scan")
-    table = Table(spec.path, columns.layout.lines, scans, columns.names["point"], xyz, covariance, weight, unit)
+    table = Table(
+        spec.path, columns.layout.lines, scans, columns.names["point"], xyz, covariance, weight, unit, columns.others
+    )
     if (weight == 0).any():
         lines = np.array(table.lines)[weight == 0]
         notes.append(f"{spec.path}: {counted(len(lines), 'row')} with weight 0 left out: line {listing(lines)}")
@@ -186,7 +222,7 @@ def _covariances(columns: Columns, values: Floats, given: Bools, unknown: Bools,
             ~sound, "the covariance is not positive definite; check its terms (cxx, cxy, cxz, cyy, cyz, czz)"
         )
         return matrices
-    columns.refuse((values < 0).any(axis=1), "a sigma is negative; give a positive standard deviation")
+    columns.refuse(any_in_row(values < 0), "a sigma is negative; give a positive standard deviation")
     sigmas = np.where(unknown, 0.0, values)
     columns.refuse(given & np.isnan(sigmas).any(axis=1), "a sigma is empty; give one for every coordinate of the row")
     if not is_control:
@@ -220,6 +256,7 @@ def _without_repeats(table: Table, notes: list[str], *, may_differ: bool) -> Tab
         )
     if again:
         notes.append(
-            f"{table.path}: {counted(len(again), 'repeated sighting')}, each used as a measurement: line {listing(again)}"
+            f"{table.path}: {counted(len(again), 'repeated sighting')}, each used as a measurement: "
+            f"line {listing(again)}"
         )
     return table.rows(keep)

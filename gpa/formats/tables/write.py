@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -9,10 +10,11 @@ import numpy as np
 
 # A spreadsheet would run a cell that starts so, or our own reader would take its row for a comment.
 _NEEDS_A_GUARD = ("=", "+", "-", "@", "\t", "\r", "\n", "'", "#", "*", "/", "%", "!")
+_NEGATIVE_NUMBER = re.compile(r"-\d+\.\d+", re.ASCII)
 
 
 def guarded(text: str) -> str:
-    return f"'{text}" if text.startswith(_NEEDS_A_GUARD) else text
+    return f"'{text}" if text.startswith(_NEEDS_A_GUARD) and not _NEGATIVE_NUMBER.fullmatch(text) else text
 
 
 def unguarded(text: str) -> str:

@@ -1,0 +1,90 @@
+"""Reading a run's folder back, for the viewer."""
+
+import csv
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from gpa.arrays import Floats, times
+from gpa.errors import InputError
+from gpa.formats.clouds.read import open_scans
+from gpa.formats.files import read_text
+from gpa.formats.output_folder import RESIDUALS, RESULT
+from gpa.formats.poses import as_pose, checked_result, poses_in, read_json
+from gpa.formats.tables.cells import LARGEST_TABLE
+from gpa.formats.tables.write import unguarded
+from gpa.transform import Transform
+
+
+class SavedRun:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder.parent if folder.name == RESULT else folder
+        path = self.folder / RESULT
+        document = checked_result(read_json(path), path)
+        self.transforms = poses_in(document, path)
+        self.scans = list(self.transforms)
+        try:
+            self._entries = document["scans"]
+            self.stations = np.array([entry["station"] for entry in self._entries.values()], dtype=float)
+            self.points = np.array([entry["xyz"] for entry in document["points"].values()], dtype=float).reshape(-1, 3)
+            self.is_control = np.array([entry["role"] != "tie" for entry in document["points"].values()], dtype=bool)
+            self._read_residuals({name: index for index, name in enumerate(document["points"])})
+        except InputError:
+            raise
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"{self.folder}: its results are incomplete or were edited ({error!r}); run the job again"
+            ) from None
+        self._starts = {
+            name: as_pose(pose, path) for name, entry in self._entries.items() if (pose := entry.get("starting_pose"))
+        }
+        anchor = document.get("reference") or self.scans[0]
+        self._start_to_world = self.transforms[anchor] @ self._starts.get(anchor, Transform.identity()).inverse()
+
+    def _read_residuals(self, points: dict[str, int]) -> None:
+        scans = {name: index for index, name in enumerate(self.scans)}
+        lines = read_text(self.folder / RESIDUALS, LARGEST_TABLE).splitlines(keepends=True)
+        rows = [row for row in csv.DictReader(lines) if row["scan"] and row["status"] != "rejected"]
+        self.sighting_scans = np.array([scans[unguarded(row["scan"])] for row in rows], np.intp)
+        self.sighting_points = np.array([points[unguarded(row["point"])] for row in rows], np.intp)
+        in_scans = np.array([[row["vx"], row["vy"], row["vz"]] for row in rows], dtype=float).reshape(-1, 3)
+        self.residuals = times(
+            np.array([each.linear for each in self.transforms.values()])[self.sighting_scans], in_scans
+        )
+
+    def before_from_after(self, name: str) -> Transform:
+        """Back to the scan's starting pose, or to its own frame, with the first scan left where it is."""
+        return self._start_to_world @ self._starts.get(name, Transform.identity()) @ self.transforms[name].inverse()
+
+    def clouds(self, budget: int) -> dict[str, Floats]:
+        """The exported clouds, evenly thinned to at most `budget` points in all."""
+        files: dict[str, dict[int, str]] = {}
+        fields: dict[str, str | None] = {}
+        for name, entry in self._entries.items():
+            if place := entry.get("cloud"):
+                files.setdefault(place["file"], {})[place["index"]] = name
+                fields[place["file"]] = place["field"]
+        share = max(budget // max(sum(map(len, files.values())), 1), 1)
+        parts: dict[str, list[Floats]] = {}
+        steps: dict[str, int] = {}
+        for file, names in files.items():
+            for name, xyz in self._pieces(self.folder / file, names, fields[file]):
+                parts.setdefault(name, []).append(xyz[:: steps.setdefault(name, 1)].copy())
+                while sum(map(len, parts[name])) > 2 * share:
+                    parts[name], steps[name] = [np.concatenate(parts[name])[::2]], 2 * steps[name]
+        whole = {name: np.concatenate(pieces) for name, pieces in parts.items()}
+        return {
+            name: xyz[np.linspace(0, len(xyz) - 1, min(share, len(xyz))).astype(np.intp)] for name, xyz in whole.items()
+        }
+
+    @staticmethod
+    def _pieces(path: Path, names: dict[int, str], field: str | None) -> Iterator[tuple[str, Floats]]:
+        for scan in open_scans(path):
+            for chunk in scan.chunks():
+                xyz = chunk.xyz if scan.pose is None else scan.pose.apply(chunk.xyz)
+                if field is None:
+                    yield names[scan.index], xyz
+                else:
+                    for index in np.unique(chunk.fields[field]).tolist():
+                        yield names[int(index)], xyz[chunk.fields[field] == index]
