@@ -13,7 +13,9 @@ from tools.simulate.block import photogrammetric_block
 from tools.simulate.scanner import Scan, Scanner, workshop
 
 # Somewhere in a UTM zone, so that the demo has coordinates that float32 would ruin.
-GRID_FROM_SITE = Transform.from_parts([[0.96, -0.28, 0], [0.28, 0.96, 0], [0, 0, 1]], [500_120, 5_800_340, 85])
+GRID_FROM_SITE = Transform.from_parts(
+    np.array([[0.96, -0.28, 0], [0.28, 0.96, 0], [0, 0, 1]]), [500_120, 5_800_340, 85]
+)
 CONTROL_SIGMA = 0.001
 
 

@@ -89,14 +89,20 @@ def grid(
     return _nearest(stations, sightings // seen_by, sightings, model, sigma, seed)
 
 
-def strip(scans: int, *, sightings: int = 24, model: str = "rigid", sigma: float = 0.002, seed: int = 0) -> Network:
-    return _nearest(SPACING * np.outer(np.arange(scans), [1.0, 0, 0]), sightings // 3, sightings, model, sigma, seed)
+def strip(
+    scans: int, *, sightings: int = 24, seen_by: int = 3, model: str = "rigid", sigma: float = 0.002, seed: int = 0
+) -> Network:
+    return _nearest(
+        SPACING * np.outer(np.arange(scans), [1.0, 0, 0]), sightings // seen_by, sightings, model, sigma, seed
+    )
 
 
-def ring(scans: int, *, sightings: int = 24, model: str = "rigid", sigma: float = 0.002, seed: int = 0) -> Network:
+def ring(
+    scans: int, *, sightings: int = 24, seen_by: int = 3, model: str = "rigid", sigma: float = 0.002, seed: int = 0
+) -> Network:
     angle = 2 * np.pi * np.arange(scans) / scans
     stations = SPACING * scans / (2 * np.pi) * np.column_stack([np.cos(angle), np.sin(angle), np.zeros(scans)])
-    return _nearest(stations, sightings // 3, sightings, model, sigma, seed)
+    return _nearest(stations, sightings // seen_by, sightings, model, sigma, seed)
 
 
 def complete(scans: int, points: int, *, model: str = "rigid", sigma: float = 0.002, seed: int = 0) -> Network:
@@ -105,3 +111,15 @@ def complete(scans: int, points: int, *, model: str = "rigid", sigma: float = 0.
     scan, point = np.divmod(np.arange(scans * points), points)
     stations, targets = (random.uniform(-SPACING, SPACING, (count, 3)) for count in (scans, points))
     return observe(stations, targets, scan, point, model, sigma, random)
+
+
+def with_blunders(network: Network, share: float, seed: int = 0) -> tuple[Network, Ints]:
+    """Errors from 10σ to 30 m, even in their logarithm, on points seen four times or more; and their rows."""
+    random = np.random.default_rng(seed)
+    candidates = np.flatnonzero(np.bincount(network.point)[network.point] >= 4)
+    rows = random.choice(candidates, round(share * len(network.xyz)), replace=False)
+    directions = random.normal(size=(len(rows), 3))
+    sizes = np.exp(random.uniform(np.log(10 * network.sigma), np.log(30), len(rows)))
+    xyz = network.xyz.copy()
+    xyz[rows] += directions * (sizes / np.linalg.norm(directions, axis=1))[:, None]
+    return replace(network, xyz=xyz), rows
