@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from gpa.api import adjust
+    from gpa.api import adjust, register
     from gpa.errors import GpaError, InputError
     from gpa.network.ties import Control, Ties
     from gpa.pairwise.fitting import fit
@@ -27,6 +27,7 @@ __all__ = [
     "adjust",
     "fit",
     "orient",
+    "register",
     "run",
 ]
 
@@ -42,6 +43,7 @@ _HOMES = {
     "adjust": "api",
     "fit": "pairwise.fitting",
     "orient": "pairwise.orientation",
+    "register": "api",
     "run": "pipeline",
 }
 

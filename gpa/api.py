@@ -1,14 +1,20 @@
 """The one-call entry points on arrays."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from gpa.adjustment.adjust import adjust_survey
 from gpa.adjustment.options import Options
 from gpa.adjustment.outcome import Outcome
 from gpa.adjustment.survey import Survey
-from gpa.errors import InputError
+from gpa.arrays import Floats, as_points
+from gpa.cache import Cache
+from gpa.errors import InputError, counted
+from gpa.executor import Executor
+from gpa.formats.clouds.cloud import CHUNK, Cloud
 from gpa.network.ties import Control, Ties
 from gpa.progress import Progress, silent
 from gpa.result import Result
@@ -52,6 +58,52 @@ def adjust(
         datum,
     )
     return Result(Outcome(adjust_survey(Survey(ties, control, options), progress)))
+
+
+def register(
+    clouds: Mapping[str, ArrayLike],
+    poses: Poses | None = None,
+    *,
+    model: str = "rigid",
+    ties: Ties | None = None,
+    control: Control | None = None,
+    reference: str | None = None,
+    blunders: str = "reject",
+    matching: Mapping[str, float] | None = None,
+    threads: int | None = None,
+    progress: Progress = silent,
+) -> Result:
+    """Register (n, 3) clouds by their overlaps. Poses are optional, for all scans or some; so are ties and control."""
+    from gpa.clouds.register import Source, match_clouds
+    from gpa.clouds.settings import Matching
+
+    if not isinstance(clouds, Mapping) or not clouds:
+        raise InputError("give the clouds as a mapping from names to (n, 3) arrays, with at least one scan")
+    points = {str(name): as_points(xyz, f"the cloud {name}", gaps=True) for name, xyz in clouds.items()}
+    notes = []
+    for name, xyz in points.items():
+        if np.isnan(xyz).any():
+            points[name] = xyz[~np.isnan(xyz).any(axis=1)]
+            notes.append(f"{name}: {counted(len(xyz) - len(points[name]), 'NaN point')} left out")
+        if not len(points[name]):
+            raise InputError(f"the cloud {name} is empty; leave it out")
+    options = Options(
+        Model.named(model),
+        reference=None if reference is None else str(reference),
+        poses=_transforms(poses),
+        blunders=blunders,
+    )
+    survey = Survey(Ties([], [], np.zeros((0, 3))) if ties is None else ties, control, options, list(points))
+    sources = {name: Source(partial(_chunks, xyz)) for name, xyz in points.items()}
+    with Executor(threads, progress) as executor:
+        survey.clouds = match_clouds(survey, sources, Matching.of(matching or {}), executor, Cache())
+        outcome = Outcome(adjust_survey(survey, progress))
+    outcome.notes += notes
+    return Result(outcome, {name: partial(Cloud, xyz) for name, xyz in points.items()})
+
+
+def _chunks(xyz: Floats) -> list[Floats]:
+    return [xyz[start : start + CHUNK] for start in range(0, len(xyz), CHUNK)]
 
 
 def _transforms(poses: Poses | None) -> dict[str, Transform]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpa.adjustment.links import CloudLink
 from gpa.adjustment.outcome import Outcome, Residuals, Tests
 from gpa.adjustment.precision import Precision
 from gpa.adjustment.rejections import Rejection
@@ -70,6 +71,11 @@ class Result:
     def check(self) -> dict[str, Floats]:
         """Each check point's given minus adjusted coordinates; NaN on an unknown axis."""
         return dict(zip(self._outcome.check.names, np.array(self._outcome.check.residuals), strict=True))
+
+    @property
+    def links(self) -> list[CloudLink]:
+        """Every cloud link that was matched, used or rejected."""
+        return self._outcome.cloud_links
 
     @property
     def precision(self) -> Precision:

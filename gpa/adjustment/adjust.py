@@ -1,10 +1,11 @@
 """The adjustment of a survey, from the seed to the solution."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from gpa.adjustment.balance import Balance, balance
 from gpa.adjustment.block import Block
 from gpa.adjustment.blunders import assessed, search
 from gpa.adjustment.newton import Solved, newton
@@ -13,7 +14,7 @@ from gpa.adjustment.rejections import Rejection, describe
 from gpa.adjustment.reliability import Reliability
 from gpa.adjustment.survey import Survey
 from gpa.arrays import Bools
-from gpa.errors import ControlError, listing
+from gpa.errors import ControlError, InputError, listing
 from gpa.network.seed import Seed
 from gpa.progress import Progress, silent
 
@@ -43,10 +44,20 @@ class Adjustment:
 def adjust_survey(survey: Survey, progress: Progress = silent) -> Adjustment:
     progress("Seeding", 0, None)
     usable = np.ones(survey.observations, bool)
-    block = Block(survey, survey.seed(usable), usable)
-    if survey.options.blunders == "keep":
-        kept = np.ones(len(block.observations), bool)
-        return Adjustment(block, _solve(block, kept, progress), kept, ~kept)
+    if survey.clouds is not None and survey.options.solver == "procrustes":
+        raise InputError("solver: procrustes works on ties only; use newton to match clouds")
+    seed = survey.seed(usable)
+    weighing = Balance(1.0) if survey.clouds is None else balance(partial(Block, survey, seed, usable))
+    block = Block(survey, seed, usable, weighing.weight)
+    if weighing.lowered < 1:
+        survey.warnings.append(
+            "the clouds and the targets disagree by more than chance, so the cloud links count "
+            f"{1 / weighing.lowered:.0f} times less than their own precision; "
+            "check the scanner's calibration and the targets' sigma"
+        )
+    if survey.options.blunders == "keep" or weighing.kept is not None or not len(block.rows):
+        kept = np.ones(len(block.observations), bool) if weighing.kept is None else weighing.kept
+        return Adjustment(block, _solve(block, kept, progress), kept, np.zeros(len(kept), bool))
 
     severed: list[Rejection] = []
     while (found := search(block, progress)).untenable.any() and found.reliability is not None:
@@ -56,7 +67,7 @@ def adjust_survey(survey: Survey, progress: Progress = silent) -> Adjustment:
             seed = survey.seed(usable)
         except ControlError as error:
             raise ControlError(f"{_contradiction(rejections)}, and without that there is {error}") from None
-        block = Block(survey, _blaming(seed, block.seed, rejections), usable)
+        block = Block(survey, _blaming(seed, block.seed, rejections), usable, weighing.weight)
         severed += rejections
     if survey.options.solver == "procrustes":
         return Adjustment(block, _solve(block, found.kept, progress), found.kept, found.needed, severed)

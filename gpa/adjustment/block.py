@@ -23,8 +23,8 @@ _GENTLE_PULLS = (1e-3, 3e-2)
 class Block:
     """`scans`, `points` and `observations` map the block's numbers to the survey's."""
 
-    def __init__(self, survey: Survey, seed: Seed, kept: Bools) -> None:
-        self.survey, self.seed = survey, seed
+    def __init__(self, survey: Survey, seed: Seed, kept: Bools, link_weight: float = 1.0) -> None:
+        self.survey, self.seed, self.link_weight = survey, seed, link_weight
         ties = survey.ties
         self.scans = np.flatnonzero(seed.placed)
         self.rows = np.flatnonzero(kept[: len(ties)] & seed.placed[ties.scan])
@@ -39,6 +39,14 @@ class Block:
         xyz = ties.xyz[self.rows]
         # Medians, because one gross error would carry a mean far from the scan.
         self.centres = by_scan.median(xyz)
+        self._cloud_radii, links = np.zeros(len(self.scans)), None
+        if (clouds := survey.clouds) is not None:
+            placed = seed.placed[clouds.scans]
+            own = scan_number[clouds.scans[placed]]
+            self.centres[own], self._cloud_radii[own] = clouds.centres[placed], clouds.radii[placed]
+            links = clouds.links.only(
+                seed.placed[clouds.links.first] & seed.placed[clouds.links.second], scan_number
+            ).weighted(link_weight)
         matrices = seed.world_from_scan[self.scans]
         positions = times(matrices[:, :3, :3], self.centres) + matrices[:, :3, 3]
         self.origin = np.median(positions, axis=0)
@@ -54,6 +62,7 @@ class Block:
             free_terms(models, self.reference),
             self._control_terms(),
             survey.options.sigma_frame == "common",
+            links or None,
         )
 
     def _control_terms(self) -> ControlTerms:
@@ -87,7 +96,12 @@ class Block:
     @cached_property
     def radii(self) -> Floats:
         """The typical distance of each scan's points from its centre, in its own unit."""
-        return self.problem.by_scan.median(lengths(self.problem.xyz)[:, None])[:, 0]
+        of_ties = self.problem.by_scan.median(lengths(self.problem.xyz)[:, None])[:, 0]
+        return np.where(self._cloud_radii > 0, self._cloud_radii, of_ties)
+
+    @cached_property
+    def typical_weight(self) -> float:
+        return float(np.median(self.problem.weight)) if len(self.rows) else 1.0
 
     @cached_property
     def radius(self) -> float:
@@ -101,12 +115,12 @@ class Block:
         size = max(
             float(np.abs(self.origin).max() + np.abs(self.start.position).max()) / scale, np.abs(self.centres).max()
         )
-        return rounding_variance(size, self.radius / scale, float(np.median(self.problem.weight)))
+        return rounding_variance(size, self.radius / scale, self.typical_weight)
 
     @cached_property
     def control_root_weight(self) -> Floats:
         """The inverse sigma that makes a control point count like one sighting."""
-        typical = np.sqrt(np.median(self.problem.weight)) / np.median(self.start.scale)
+        typical = np.sqrt(self.typical_weight) / np.median(self.start.scale)
         return np.full(len(self.controls), typical)
 
     def keeping(self, kept: Bools) -> Problem:

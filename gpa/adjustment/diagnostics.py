@@ -21,6 +21,7 @@ def warnings_about(adjustment: Adjustment, network: ScanNetwork) -> list[str]:
         *_convergence(adjustment),
         *block.seed.warnings,
         *block.survey.warnings,
+        *(block.survey.clouds.warnings if block.survey.clouds else ()),
         *block.survey.pose_warnings(block.seed.reference),
         *lookalikes("scan", list(block.survey.names.scans)),
         *lookalikes(
@@ -50,7 +51,7 @@ def _blunders(adjustment: Adjustment) -> list[str]:
         )
     if unsure := [f"{each.label} {each.remark}" for each in adjustment.rejected if each.rivals]:
         found.append(f"rejected, but the wrong one may have been kept: {listing(unsure, 4)}")
-    if (~kept).mean() > _MANY_REJECTED:
+    if (~kept).sum() > _MANY_REJECTED * len(kept):
         found.append(
             f"{(~kept).mean():.0%} of the observations were rejected; the weights probably do not describe the errors"
         )
@@ -67,6 +68,8 @@ def _blunders(adjustment: Adjustment) -> list[str]:
 
 def _geometry(adjustment: Adjustment, network: ScanNetwork) -> list[str]:
     block, problem = adjustment.block, adjustment.block.problem
+    if problem.links:
+        return []  # the cloud links check and hold what the ties do not
     found = []
     if len(block.scans) > 1 and adjustment.solved.state.problem.redundancy <= 0:
         found.append("the network has no redundancy, so nothing checks it; add points")

@@ -39,10 +39,13 @@ class Structure:
         self.hub_pairs = np.flatnonzero(self.is_hub[self.point])
         self.plain_pairs = np.flatnonzero(~self.is_hub[self.point]) if len(self.hubs) else slice(None)
         hub_node = scans + np.searchsorted(self.hubs, self.point[self.hub_pairs])
+        ends = np.stack([self.scan[self.hub_pairs], hub_node])
+        if problem.links:
+            ends = np.hstack([ends, [problem.links.first, problem.links.second]])
         self.pattern = Pattern(
             scans + len(self.hubs),
             problem.terms,
-            (self.scan[self.hub_pairs], hub_node),
+            (ends[0], ends[1]),
             (self.scan[self.plain_pairs], self.point[self.plain_pairs]),
         )
 
@@ -75,11 +78,14 @@ class Normal:
         hub_links[:, :, :3] = transposed(
             self.coupling[structure.hub_pairs] * problem.free_axes[structure.point[structure.hub_pairs], :, None]
         )
+        links = hub_links
+        if problem.links:
+            links = np.concatenate([links, gram(*(jacobian for _, jacobian in state.link_jacobians))])
         plain = structure.plain_pairs
         self.factor = Factor(
             structure.pattern,
             np.concatenate([state.scan_normal * (1 + damping * np.eye(terms)), hub_normal]),
-            hub_links,
+            links,
             state.point_root.take(structure.point[plain], axis=0) @ self.coupling[plain],
         )
 

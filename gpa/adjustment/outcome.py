@@ -1,12 +1,13 @@
 """A finished adjustment, by name and in the files' own coordinates. Anything costly waits until it is asked for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from gpa.adjustment.adjust import Adjustment
 from gpa.adjustment.diagnostics import warnings_about
+from gpa.adjustment.links import CloudLink
 from gpa.adjustment.precision import Precision, stations_in_scans
 from gpa.adjustment.reliability import Reliability
 from gpa.arrays import Bools, Floats, Ints, lengths, squared, times
@@ -157,6 +158,20 @@ class Outcome:
     def network(self) -> ScanNetwork:
         problem, kept = self.block.problem, self.kept[: self.sightings]
         return ScanNetwork(problem.scan[kept], problem.point[kept], len(self.scans), len(self.points))
+
+    @cached_property
+    def cloud_links(self) -> list[CloudLink]:
+        """Each weakest direction is turned into the world, unless the link's first scan is not in it."""
+        links = []
+        for link in self.survey.clouds.described if self.survey.clouds else []:
+            if link.weakest_direction is not None and link.first in self.transforms:
+                linear = self.transforms[link.first].linear
+                turned = linear @ link.weakest_direction / np.cbrt(np.linalg.det(linear))
+                link = replace(
+                    link, weakest_direction=tuple((turned * np.sign(turned[np.argmax(np.abs(turned))])).tolist())
+                )
+            links.append(link)
+        return links
 
     @cached_property
     def doubts(self) -> list[str]:

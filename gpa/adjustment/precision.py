@@ -25,7 +25,7 @@ class Precision:
         self._block, self._state = reliability.block, reliability.state
         self._redundancy = self._state.problem.redundancy
         self._has_sigmas = self._block.survey.ties.has_sigmas
-        stand_in = 1.0 if self._has_sigmas else np.nan
+        stand_in = 1.0 if self._has_sigmas or self._state.problem.links else np.nan
         self._variance = self._state.cost / self._redundancy if self._redundancy > 0 else stand_in
 
     @cached_property
@@ -121,12 +121,13 @@ class Precision:
 
     @cached_property
     def variance_components(self) -> dict[str, dict[str, float]]:
-        """σ0 for the ties and for the weighted control apart, each from its own share of the redundancy."""
+        """σ0 for the ties, the weighted control and the cloud links apart, each from its share of the redundancy."""
         shares = np.split(self._reliability.redundancies, [len(self._block.rows)])
-        residuals = (self._state.whitened, self._state.control_whitened)
+        shares.append(np.array(self._redundancy - self._reliability.redundancies.sum()))
+        residuals = (self._state.whitened, self._state.control_whitened, self._state.link_whitened)
         return {
             name: {"sigma0": float(np.sqrt(squared(whitened).sum() / share.sum())), "redundancy": float(share.sum())}
-            for name, share, whitened in zip(("ties", "control"), shares, residuals, strict=True)
+            for name, share, whitened in zip(("ties", "control", "clouds"), shares, residuals, strict=True)
             if share.sum() > _LEAST_COMPONENT_REDUNDANCY
         }
 

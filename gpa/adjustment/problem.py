@@ -1,4 +1,5 @@
-"""The sum that is minimised: Σ rᵀ Σ⁻¹ r over the sightings, with r = x − T⁻¹(Z), plus the weighted control.
+"""The sum that is minimised: Σ rᵀ Σ⁻¹ r over the sightings, with r = x − T⁻¹(Z), plus the weighted control
+and the cloud links.
 
 Given the poses, the best points are weighted means (Akca 2003, eqs. 74 and 80). A State always holds those,
 so the solvers move the poses alone.
@@ -9,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gpa.adjustment.links import LinkTerms
 from gpa.adjustment.poses import Poses, motion
 from gpa.arrays import Bools, Floats, Groups, Ints, all_in_row, gram, squared, times, transposed
 from gpa.transform import skew
@@ -59,6 +61,12 @@ class Problem:
     free: Bools  # (scans, terms)
     control: ControlTerms
     common_frame: bool = False  # whether the covariances lie along the world's axes rather than the scan's
+    links: LinkTerms | None = None
+
+    @classmethod
+    def of_links(cls, links: LinkTerms, models: Ints, free: Bools) -> "Problem":
+        rows, none = np.zeros(0, np.intp), ControlTerms.none()
+        return cls(Groups(rows, len(models)), Groups(rows, 0), none.xyz, none.whiten, models, free, none, links=links)
 
     @property
     def scan(self) -> Ints:
@@ -87,6 +95,7 @@ class Problem:
     @property
     def redundancy(self) -> int:
         observations = 3 * np.count_nonzero(self.weight) + self.control.weighted.sum()
+        observations += self.links.rank if self.links else 0
         return int(observations - self.free.sum() - self.free_axes.sum())
 
     def reweighted(self, factor: Floats | Bools, control: ControlTerms) -> "Problem":
@@ -131,7 +140,10 @@ class State:
         self.points = points
         self.whitened = times(jacobian, self.offsets)
         self.control_whitened = times(control.whiten, control_offsets)
-        self.cost = float(squared(self.whitened).sum() + squared(self.control_whitened).sum())
+        self.link_whitened = problem.links.whitened(poses) if problem.links else np.zeros((0, 7))
+        self.cost = float(
+            sum(np.vdot(part, part) for part in (self.whitened, self.control_whitened, self.link_whitened))
+        )
 
     @classmethod
     def at(cls, problem: Problem, poses: Poses) -> "State":
@@ -172,16 +184,37 @@ class State:
     @cached_property
     def descent(self) -> Floats:
         """(scans, terms): Jᵀr, half the downhill gradient. The points' part is zero by construction."""
-        return self.problem.by_scan.sum(np.einsum("nij,ni->nj", self.scan_jacobian, self.whitened))
+        descent = self.problem.by_scan.sum(np.einsum("nij,ni->nj", self.scan_jacobian, self.whitened))
+        for scans, jacobian in self.link_jacobians:
+            np.add.at(descent, scans, np.einsum("nij,ni->nj", jacobian, self.link_whitened))
+        return descent
+
+    @cached_property
+    def link_jacobians(self) -> list[tuple[Ints, Floats]]:
+        """For the links' first scans and for their second ones; empty without links."""
+        links = self.problem.links
+        return (
+            list(zip((links.first, links.second), links.jacobians(self.poses, self.problem.free), strict=True))
+            if links
+            else []
+        )
 
     @cached_property
     def scan_normal(self) -> Floats:
         """(scans, terms, terms): each scan's normal matrix, were the points exact. Held terms get a one."""
         normal = self.problem.by_scan.sum(gram(self.scan_jacobian, self.scan_jacobian))
+        for scans, jacobian in self.link_jacobians:
+            np.add.at(normal, scans, gram(jacobian, jacobian))
         return normal + np.eye(self.problem.terms) * ~self.problem.free[:, None, :]
 
     @cached_property
     def rounding(self) -> float:
         """The sum of squares that rounding of the coordinates alone would give."""
         size = squared(self.sighted) / squared(self.poses.scale)[self.problem.scan] * 3 + squared(self.problem.xyz)
-        return float(_ROUNDING**2 * (self.problem.weight * size).sum())
+        total = (self.problem.weight * size).sum()
+        if links := self.problem.links:
+            reach = squared(self.poses.position[links.first]) + squared(self.poses.position[links.second])
+            total += (
+                squared(links.root[:, :, :3]).sum(axis=1) * reach + squared(links.root[:, :, 3:]).sum(axis=1)
+            ).sum()
+        return float(_ROUNDING**2 * total)

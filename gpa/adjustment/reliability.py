@@ -91,7 +91,11 @@ class Reliability:
         """A plane survey written with z = 0. Its heights are no observations and must not dilute the tests."""
         problem = self.block.problem
         heights = np.abs(self._all.whitened[self.kept[: self._count], 2])
-        return not problem.xyz[:, 2].any() and bool(heights.max(initial=0) ** 2 <= 1e4 * self.block.least_variance)
+        return (
+            len(problem.xyz) > 0
+            and not problem.xyz[:, 2].any()
+            and bool(heights.max(initial=0) ** 2 <= 1e4 * self.block.least_variance)
+        )
 
     @cached_property
     def redundancies(self) -> Floats:

@@ -1,10 +1,12 @@
 """The whole input, indexed: every scan, point and control point, whether or not it can be placed."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from gpa.adjustment.links import CloudTerms
 from gpa.adjustment.options import Options
 from gpa.adjustment.poses import Poses
 from gpa.arrays import Bools, Floats, Ints, lengths
@@ -33,6 +35,7 @@ class Survey:
         self.models = options.models_of(self.names.scans)
         self.warnings: list[str] = []
         self.notes: list[str] = []
+        self.clouds: CloudTerms | None = None  # set by whoever matches them
         self.control_rows = self.control_points = np.zeros(0, np.intp)
         self.check_rows = self.check_points = np.zeros(0, np.intp)
         if control is not None:
@@ -129,4 +132,26 @@ class Survey:
     def seed(self, kept: Bools, reference: int | None = None) -> Seed:
         """Starting values from the kept observations."""
         datum = Datum(self.known(kept), self.reference if reference is None else reference, self.starting_poses)
-        return seed(self.sightings(np.flatnonzero(kept[: len(self.ties)])), datum, self.names)
+        sightings = self.sightings(np.flatnonzero(kept[: len(self.ties)]))
+        if self.clouds is None:
+            return seed(sightings, datum, self.names)
+        found, by_cloud = seed(sightings, datum, self.names, self.cloud_groups), self.clouds.reasons
+        reasons = {
+            scan: reason
+            if scan not in by_cloud
+            else by_cloud[scan] + (f". By its ties it {reason}" if scan < len(self.ties.scans) else "")
+            for scan, reason in found.unplaced.items()
+        }
+        return replace(found, unplaced=reasons)
+
+    @cached_property
+    def cloud_groups(self) -> tuple[Ints, Floats]:
+        """By scan: the group that cloud links hold it in, and its pose there."""
+        count = len(self.models)
+        group, matrices = np.arange(count), np.tile(np.eye(4), (count, 1, 1))
+        if self.clouds is not None:
+            group[self.clouds.scans], matrices[self.clouds.scans] = (
+                count + self.clouds.group,
+                self.clouds.group_from_scan,
+            )
+        return np.unique(group, return_inverse=True)[1], matrices

@@ -31,8 +31,8 @@ class Seed:
     warnings: list[str]
 
 
-def seed(sightings: Sightings, datum: Datum, names: Names) -> Seed:
-    union = sequential_union(sightings)
+def seed(sightings: Sightings, datum: Datum, names: Names, groups: tuple[Ints, Floats] | None = None) -> Seed:
+    union = sequential_union(sightings, groups)
     members = Groups(union.group, len(union.consensus.models))
     first_scans = members.order[members.starts]
     largest_first = np.lexsort((first_scans, -members.counts))

@@ -47,7 +47,7 @@ class Sightings:
         total = rows.sum(weight)
         xyz = rows.sum(moved(group_from_body[self.body], self.xyz) * weight[:, None]) / total[:, None]
         models = Groups(group, int(group.max()) + 1).reduce(np.minimum, self.models).astype(np.intp)
-        body, point = np.divmod(keys, self.point_count)
+        body, point = np.divmod(keys, max(self.point_count, 1))
         return Sightings(body, point, xyz, total, models, self.point_count, self.weights_are_absolute)
 
 
@@ -63,10 +63,10 @@ def moved(matrices: Floats, points: Floats) -> Floats:
     return times(matrices[..., :3, :3], points) + matrices[..., :3, 3]
 
 
-def sequential_union(sightings: Sightings) -> Union:
-    """Join the scans into as few groups as their shared points allow."""
-    group = np.arange(len(sightings.models))
-    group_from_scan = np.tile(np.eye(4), (len(group), 1, 1))
+def sequential_union(sightings: Sightings, start: tuple[Ints, Floats] | None = None) -> Union:
+    """Join the scans into as few groups as their shared points allow. `start` gives groups that are already joined."""
+    count = len(sightings.models)
+    group, group_from_scan = start or (np.arange(count), np.tile(np.eye(4), (count, 1, 1)))
     bodies = sightings.merged(group, group_from_scan, sightings.weight)
     gross_errors = False
     while len(bodies.models) > 1:

@@ -10,7 +10,8 @@ from gpa.arrays import Floats
 from gpa.formats.tables.write import write_csv
 from gpa.transform import Transform
 from tools.simulate.block import photogrammetric_block
-from tools.simulate.scanner import Scan, Scanner, workshop
+from tools.simulate.scanner import Scan, Scanner
+from tools.simulate.scenes import workshop
 
 # Somewhere in a UTM zone, so that the demo has coordinates that float32 would ruin.
 GRID_FROM_SITE = Transform.from_parts(

@@ -1,0 +1,1 @@
+"""Clouds become terms of the adjustment: thinning, sampling, matching, and checking the links."""

@@ -1,0 +1,109 @@
+"""Even thinning, so that the dense ground under a scanner counts for no more than a far wall.
+
+Voxels are hashed into a table, with no sorting. A few share a slot and lose their point, which thinning can afford.
+Sizes are set from the cloud's own extent and grids from its own points, so that another unit or origin gives the
+same choice.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from gpa.arrays import Floats, Ints, squared
+from gpa.transform import rotation_from_vector
+
+# A grid in line with a wall would pick the same tail of the noise all along it, so the grid stands askew.
+_ASKEW = rotation_from_vector(np.array([0.43, 0.71, 0.29]))
+_MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9], np.uint64)
+_STEPS_AN_OCTAVE = 4
+_MOST_PROBES = 24_000
+MOST_POINTS = 400_000
+
+
+def mixed(keys: np.ndarray) -> np.ndarray:
+    keys ^= keys >> np.uint64(29)
+    keys *= _MIXERS[1]
+    return keys
+
+
+def slots(xyz: Floats, size: float, bits: int) -> Ints:
+    """Each point's voxel, as a slot among 2^bits."""
+    cells = (_ASKEW / size) @ xyz.T
+    cells += 2.0**20 + 0.318
+    cells = np.clip(cells, -(2.0**62), 2.0**62, out=cells).astype(np.int64).view(np.uint64)
+    cells *= _MIXERS[:, None]
+    return (mixed(cells[0] + cells[1] + cells[2]) >> np.uint64(64 - bits)).view(np.intp)
+
+
+def _bits_for(count: int) -> int:
+    return int(np.ceil(np.log2(8 * max(count, 2))))
+
+
+def one_a_voxel(xyz: Floats, size: float, expected: int) -> Ints:
+    """The rows, in order, of one point in each voxel; about `expected` voxels hold any."""
+    bits = _bits_for(min(expected, len(xyz)))
+    slot, rows = slots(xyz, size, bits), np.arange(len(xyz), dtype=np.int32)
+    table = np.empty(1 << bits, np.int32)
+    table[slot] = rows
+    return np.flatnonzero(table[slot] == rows)
+
+
+def voxel_for(xyz: Floats, wanted: int, probes: int = _MOST_PROBES) -> float:
+    """The voxel size at which about `wanted` voxels hold a surface. A voxel with a lone point is no surface."""
+    xyz = np.ascontiguousarray(xyz[:: max(len(xyz) // probes, 1)])
+    wanted, bits = max(min(wanted, len(xyz) // 5), 1), _bits_for(wanted)
+    radius = float(np.sqrt(np.median(squared(xyz - xyz.mean(axis=0))))) or 1.0
+    step, best = round(_STEPS_AN_OCTAVE * np.log2(5 / np.sqrt(wanted))), (np.inf, 0)
+    tried: set[int] = set()
+    while step not in tried and len(tried) < 12:
+        tried.add(step)
+        counts = np.bincount(slots(xyz, radius * 2 ** (step / _STEPS_AN_OCTAVE), bits))
+        filled, lone = np.count_nonzero(counts > 1), np.count_nonzero(counts == 1)
+        # Where most points are alone, the voxels are too small, however few of them are filled.
+        excess = float(np.log2(max(int(filled), 1) / wanted)) if 2 * lone < len(xyz) else 1.0
+        best = min(best, (abs(excess), step))
+        step += round(_STEPS_AN_OCTAVE * excess / 2)
+    return radius * 2 ** (best[1] / _STEPS_AN_OCTAVE)
+
+
+def thinned_stream(chunks: Iterable[Floats], voxel: float | None) -> tuple[Floats, Floats, Floats]:
+    """A first point; a cloud of bounded size, measured from it; and a sample as dense or sparse as the raw points."""
+    held: list[Floats] = []
+    raw: list[Floats] = []
+    first, size, stride, limit = None, voxel or 0.0, 1, 3 * MOST_POINTS
+
+    def thinned() -> Floats:
+        nonlocal size
+        xyz = np.concatenate(held)
+        size = size or voxel_for(xyz, MOST_POINTS // 64) / 8
+        rows = one_a_voxel(xyz, size, len(xyz))
+        while len(rows) > MOST_POINTS and voxel is None:
+            size *= 2 ** (np.ceil(np.log2(len(rows) / MOST_POINTS) * 2) / 4)
+            rows = one_a_voxel(xyz, size, MOST_POINTS)
+        return xyz.take(rows, axis=0)
+
+    for chunk in chunks:
+        first = chunk[0].copy() if first is None else first
+        held.append(chunk - first)
+        raw.append(held[-1][::stride].copy())
+        while sum(map(len, raw)) > _MOST_PROBES:
+            raw, stride = [np.concatenate(raw)[::3]], 3 * stride
+        if sum(map(len, held)) > limit:
+            held = [thinned()]
+            limit = max(limit, 2 * len(held[0]))
+    if first is None:
+        return np.zeros(3), np.zeros((0, 3)), np.zeros((0, 3))
+    return first, thinned() if size else np.concatenate(held), np.concatenate(raw)
+
+
+class Occupancy:
+    """Whether a place is within about one voxel of any of some points: a quick, slightly generous test."""
+
+    def __init__(self, xyz: Floats, size: float) -> None:
+        self._size, self._bits = size, _bits_for(16 * len(xyz))
+        self._table = np.zeros(1 << self._bits, bool)
+        corners = (np.indices((2, 2, 2)).reshape(3, -1).T - 0.5) @ _ASKEW * size
+        self._table[slots((xyz[:, None] + corners).reshape(-1, 3), size, self._bits)] = True
+
+    def holds(self, xyz: Floats) -> np.ndarray:
+        return self._table[slots(xyz.reshape(-1, 3), self._size, self._bits)].reshape(xyz.shape[:-1])
