@@ -25,6 +25,11 @@ def _format(value: Any) -> Any:
     return "xyz" if _lower(value) == "text" else _lower(value).lstrip(".") if isinstance(value, str) else value
 
 
+def _short_for(key: str) -> BeforeValidator:
+    """A section may be given as the value of its main key alone."""
+    return BeforeValidator(lambda given: {key: given} if isinstance(given, str) else given)
+
+
 def _shape(value: Any) -> str:
     return "a list" if isinstance(value, list) else "a mapping" if isinstance(value, dict | BaseModel) else "one value"
 
@@ -72,7 +77,7 @@ class TableEntry(_Section):
     sheet: str | None = None
 
 
-Table = Annotated[TableEntry, BeforeValidator(lambda given: {"file": given} if isinstance(given, str) else given)]
+Table = Annotated[TableEntry, _short_for("file")]
 
 
 class ScanEntry(_Section):
@@ -92,12 +97,25 @@ class Output(_Section):
     crs: str | None = None
 
 
+class MatchingEntry(_Section):
+    voxel: Length | None = None
+    sample_spacing: Length | None = None
+    search_radius: Length | None = None
+    feature_spacing: Length | None = None
+    noise: Length | None = None
+    max_gap: Length | None = None
+    min_overlap: Annotated[float, Field(gt=0, lt=1)] | None = None
+
+
+class ClusterEntry(_Section):
+    address: str
+    timeout: Length = 10.0
+
+
 class Config(_Section):
     ties: Annotated[list[Table], BeforeValidator(_listed)] = []
     scans: Annotated[
-        list[
-            Annotated[ScanEntry, BeforeValidator(lambda given: {"cloud": given} if isinstance(given, str) else given)]
-        ],
+        list[Annotated[ScanEntry, _short_for("cloud")]],
         BeforeValidator(_listed),
     ] = []
     control: Table | None = None
@@ -118,9 +136,12 @@ class Config(_Section):
     solver: Annotated[Literal["newton", "procrustes"], Lower] = "newton"
     blunders: Annotated[Literal["reject", "keep"], Lower] = "reject"
     significance: Annotated[float, Field(gt=0, lt=1)] = SIGNIFICANCE
-    output: Annotated[
-        Output, BeforeValidator(lambda given: {"directory": given} if isinstance(given, str) else given)
-    ] = Field(default_factory=Output)
+    match_clouds: bool | None = None
+    matching: MatchingEntry | None = None
+    threads: Annotated[int, Field(ge=1, le=4096)] | None = None
+    cluster: Annotated[ClusterEntry, _short_for("address")] | None = None
+    cache: bool = True
+    output: Annotated[Output, _short_for("directory")] = Field(default_factory=Output)
 
 
 _SECTIONS: dict[str, type[_Section]] = {
@@ -129,6 +150,8 @@ _SECTIONS: dict[str, type[_Section]] = {
     "ties": TableEntry,
     "control": TableEntry,
     "sigma": InstrumentSigma,
+    "matching": MatchingEntry,
+    "cluster": ClusterEntry,
 }
 
 

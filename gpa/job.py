@@ -48,6 +48,11 @@ class Job:
     options: Options = field(default_factory=Options)
     crs: str | None = None
 
+    @property
+    def matches_clouds(self) -> bool:
+        wanted = self.file.config.match_clouds
+        return not len(self.ties) if wanted is None else wanted
+
     def paths(self, pattern: str, route: Route) -> list[Path]:
         """The files that a name or a pattern stands for, in natural order (S2 before S10)."""
         base = self.file.path.parent
@@ -60,7 +65,10 @@ class Job:
         if not found and glob.has_magic(pattern):
             matches = (base / match for match in glob.iglob(pattern, root_dir=base, recursive=True))  # noqa: PTH207
             found = [path for path in matches if path.is_file() and not ("**" in pattern and self.folder.owns(path))]
-            found = sorted((path for path in found if _shortened(path) != self.control_path), key=natural_order)
+            found = sorted(
+                (path for path in found if not (self.control_path and path.samefile(self.control_path))),
+                key=natural_order,
+            )
             if not found:
                 raise self.file.error(
                     route, f"no file matches {pattern} in {base.resolve()}; paths are relative to the config"
@@ -69,7 +77,8 @@ class Job:
             if not _exists(base / pattern):
                 raise self.file.error(route, f"no such file: {base / pattern}; paths are relative to the config")
             found = [base / pattern]
-        found = [_shortened(path) for path in found]
+        # A cluster's workers have another working folder.
+        found = [_shortened(path.absolute() if self.file.config.cluster else path) for path in found]
         self.inputs += found
         return found
 
@@ -123,6 +132,14 @@ def load_job(path: Path, out: Path | None) -> Job:
     for index, entry in enumerate(config.scans):
         tables += _load_scan(job, entry, ("scans", index), tied)
     _join_ties(job, tables)
+    if job.matches_clouds and not job.clouds:
+        raise file.error(("match_clouds",), "there are no clouds to match; name them under scans")
+    if not job.matches_clouds and not len(job.ties):
+        raise file.error(
+            ("match_clouds",), "there are no ties, so the clouds must be matched; add ties, or remove this key"
+        )
+    if config.matching is not None and not job.matches_clouds:
+        job.notes.append("matching has no effect without match_clouds: true")
     poses = _starting_poses(job)
     try:
         job.options = Options(

@@ -1,6 +1,8 @@
 """The main job, as a short list of steps: load, register, export, write."""
 
 import os
+from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,13 +15,15 @@ from gpa.adjustment.adjust import adjust_survey
 from gpa.adjustment.outcome import Outcome
 from gpa.adjustment.survey import Survey
 from gpa.arrays import Floats, lengths
+from gpa.cache import Cache
+from gpa.cluster import ClusterExecutor
 from gpa.errors import ControlError, InputError, listing
 from gpa.executor import Executor
 from gpa.formats.clouds.cloud import Cloud
 from gpa.formats.clouds.stream import Placed
 from gpa.formats.clouds.write import Export, export
-from gpa.formats.files import file_stems, sha256
-from gpa.formats.output_folder import CLOUDS, CONFIG, REPORT
+from gpa.formats.files import PARTIAL, file_stems, sha256
+from gpa.formats.output_folder import CACHE, CLOUDS, CONFIG, REPORT
 from gpa.formats.results import Provenance, write_results
 from gpa.job import Job, ScanCloud, load_job
 from gpa.progress import Progress, silent
@@ -55,10 +59,14 @@ def run_job(config: Path, out: Path | None, progress: Progress) -> Run:
     progress("Reading", 0, None)
     job = load_job(config, out)
     job.notes += job.folder.check(job.inputs)
-    executor = Executor(progress=progress)
-    checksums = _checksums(job, executor)
-    outcome = _register(job, progress)
-    with job.folder.building() as folder:
+    with ExitStack() as stack:
+        try:
+            executor = stack.enter_context(_executor(job, progress))
+        except InputError as error:
+            raise job.locate(error) from None
+        checksums = _checksums(job, executor)
+        folder = stack.enter_context(job.folder.building())
+        outcome = _register(job, checksums, executor)
         stems = file_stems(outcome.scans)
         clouds, samples = _export(job, outcome, stems, folder, executor)
         outcome.doubts.extend(_ties_off_their_clouds(outcome, samples))
@@ -66,17 +74,26 @@ def run_job(config: Path, out: Path | None, progress: Progress) -> Run:
         progress("Statistics and report", 0, None)
         found = findings(outcome)
         settings = _resolved_config(job, outcome)
-        provenance = Provenance(config.stem, settings, checksums, job.file.config.stored_poses, stems, clouds)
+        named = {_relative(path, config.parent): digest for path, digest in checksums.items()}
+        provenance = Provenance(config.stem, settings, named, job.file.config.stored_poses, stems, clouds)
         (folder / CONFIG).write_text(settings, encoding="utf-8")
         write_report(folder / REPORT, outcome, found, provenance, samples)
         write_results(folder, outcome, found, provenance)
     return Run(job, outcome, found, sorted({entry["file"] for entry in clouds.values()}))
 
 
-def _checksums(job: Job, executor: Executor) -> dict[str, str]:
-    paths = list(dict.fromkeys(job.inputs))
-    digests = executor.map("Checksums", sha256, [(path.resolve(),) for path in paths])
-    return {_relative(path, job.file.path.parent): digest for path, digest in zip(paths, digests, strict=True)}
+def _executor(job: Job, progress: Progress) -> Executor:
+    config = job.file.config
+    if config.cluster is None:
+        return Executor(config.threads, progress)
+    return ClusterExecutor(config.cluster.address, config.cluster.timeout, progress)
+
+
+def _checksums(job: Job, executor: Executor) -> dict[Path, str]:
+    """Workers take the clouds. The config and the tables need not be on shared storage."""
+    clouds = list(dict.fromkeys(cloud.stored.path for cloud in job.clouds.values()))
+    digests = dict(zip(clouds, executor.map("Checksums", sha256, [(path,) for path in clouds]), strict=True))
+    return {path: digests.get(path) or sha256(path) for path in job.inputs}
 
 
 def _relative(path: Path, base: Path) -> str:
@@ -86,13 +103,34 @@ def _relative(path: Path, base: Path) -> str:
         return path.resolve().as_posix()
 
 
-def _register(job: Job, progress: Progress) -> Outcome:
+def _points(cloud: ScanCloud) -> Iterator[Floats]:
+    return (cloud.scan_from_stored.apply(chunk.xyz) for chunk in cloud.stored.chunks())
+
+
+def _register(job: Job, checksums: dict[Path, str], executor: Executor) -> Outcome:
+    config = job.file.config
     try:
-        return Outcome(adjust_survey(Survey(job.ties, job.control, job.options, list(job.clouds)), progress))
+        survey = Survey(job.ties, job.control, job.options, list(job.clouds))
+        if job.matches_clouds:
+            from gpa.clouds.register import Source, match_clouds
+            from gpa.clouds.settings import Matching
+
+            sources = {
+                name: Source(
+                    partial(_points, cloud),
+                    f"{checksums[cloud.stored.path]} {cloud.stored.path.suffix} "
+                    f"{cloud.stored.index} {cloud.scan_from_stored}",
+                )
+                for name, cloud in job.clouds.items()
+            }
+            settings = Matching.of(config.matching.model_dump(exclude_none=True) if config.matching else {})
+            cache = Cache((job.folder.path / CACHE).resolve() if config.cache else None)
+            survey.clouds = match_clouds(survey, sources, settings, executor, cache)
+        return Outcome(adjust_survey(survey, executor.progress))
     except ControlError as error:
         raise ControlError(f"{job.control_path}: {error}") from None
     except InputError as error:
-        raise job.locate(error) from None
+        raise (error if str(error).startswith(tuple(map(str, job.inputs))) else job.locate(error)) from None
 
 
 def _export(
@@ -127,6 +165,8 @@ def _export(
     ]
     streamed = f".{output.format}" in _STREAMED and all(each.scan.path.suffix.lower() != ".pcd" for each in placed)
     results = executor.map("Exporting clouds", export, [(each,) for each in exports], heavy=not streamed)
+    for leftover in (folder / CLOUDS).glob(f"{PARTIAL}*"):  # of a worker that died while writing
+        leftover.unlink()
     job.notes += [note for result in results for note in result.notes]
     places = {
         scan.name: {"file": f"{CLOUDS}/{each.path.name}", "index": index, "field": result.scan_field}
@@ -183,6 +223,7 @@ def _resolved_config(job: Job, outcome: Outcome) -> str:
         rebase(scan, "cloud")
     rebase(settings, "poses")
     settings["output"]["directory"] = "."
+    settings["match_clouds"] = job.matches_clouds
     if outcome.reference is not None:
         settings["reference"] = outcome.reference
     settings = {key: value for key, value in settings.items() if value != []}

@@ -11,6 +11,7 @@ from pathlib import Path
 from gpa.errors import GpaError, InputError
 
 MEBIBYTE = 1 << 20
+PARTIAL = ".partial-"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -77,6 +78,7 @@ def read_text(path: Path, most_bytes: int, notes: list[str] | None = None) -> st
 
 
 def sha256(path: Path) -> str:
+    size_of(path)
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -105,7 +107,7 @@ def cannot_write(path: Path, error: OSError) -> GpaError:
 @contextmanager
 def written_whole(path: Path) -> Iterator[Path]:
     """A temporary path with the same suffix, which takes the final name only if the block succeeds."""
-    partial = path.with_name(f".partial-{os.getpid()}-{os.urandom(4).hex()}{path.suffix}")
+    partial = path.with_name(f"{PARTIAL}{os.getpid()}-{os.urandom(4).hex()}{path.suffix}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial

@@ -20,6 +20,7 @@ CLOUDS = "clouds"
 # result.json leaves first and arrives last, so that it never stands beside another run's files.
 OWN = (RESULT, REPORT, POINTS, RESIDUALS, CONFIG, TRANSFORMS, CLOUDS)
 SET_ASIDE = "set-aside"
+CACHE = ".gpa-cache"
 _BUILDING = ".gpa-building-"
 _PREVIOUS = ".gpa-previous"
 
@@ -84,6 +85,10 @@ class OutputFolder:
             created = []
         except OSError as error:
             raise cannot_write(self.path, error) from None
+        except InputError:
+            if created:  # bad input leaves nothing behind; a stopped run keeps its cache, to resume from
+                shutil.rmtree(self.path / CACHE, ignore_errors=True)
+            raise
         finally:
             shutil.rmtree(staging, ignore_errors=True)
             for folder in created:

@@ -134,6 +134,7 @@ def _document(outcome: Outcome, findings: list[str], provenance: Provenance) -> 
             },
         ),
         "check": {"points": _records(check.names, {"residual": check.residuals}), "rmse": plain(check.rmse)},
+        "links": [asdict(link) for link in outcome.cloud_links],
         "history": solved.history,
         "inputs": provenance.checksums,
     }

@@ -23,6 +23,7 @@ _TABLES = (
     tables.control,
     tables.check_points,
     tables.links,
+    tables.cloud_links,
     tables.points,
     tables.sightings,
 )
@@ -89,6 +90,10 @@ def _figures(outcome: Outcome) -> list[tuple[str, str, str]]:
                 f"median semi-major axis; largest {millimetres(largest.max())} mm",
             )
         )
+    if used := tables.used_links(outcome):
+        gaps = [link.gap or 0.0 for link in used]
+        remark = f"mean of {counted(len(used), 'cloud link')}; largest {millimetres(max(gaps))} mm"
+        figures.append(("Surface gap", f"{millimetres(float(np.mean(gaps)))} mm", remark))
     if outcome.check.names:
         rmse = " / ".join(map(millimetres, outcome.check.rmse))
         figures.append(("Check RMSE x / y / z, mm", rmse, counted(len(outcome.check.names), "check point")))

@@ -77,10 +77,10 @@ def _largest(sizes: Floats, most: int) -> Ints:
 
 
 def network_plan(outcome: Outcome) -> dict:
+    # A stray point that only one scan saw must not squeeze the network into a corner.
+    checked = outcome.xyz[outcome.block.point_of[outcome.shared]] if outcome.shared.any() else outcome.xyz
     sheet = Sheet.fitting(
-        np.concatenate([outcome.stations, outcome.xyz[outcome.block.point_of[outcome.shared]]])
-        if outcome.shared.any()
-        else np.concatenate([outcome.stations, outcome.xyz])
+        np.concatenate([outcome.stations, outcome.state.poses.position + outcome.block.origin, checked])
     )
     stations, points = sheet.place(outcome.stations), sheet.place(outcome.xyz)
     roles, links = np.array(outcome.roles), outcome.network.links
@@ -108,6 +108,7 @@ def network_plan(outcome: Outcome) -> dict:
         "width": WIDTH,
         "dense": len(stations) > 150,
         "links": _lines(stations[links.first[strongest]], stations[links.second[strongest]]),
+        "cloud_links": _cloud_links(outcome, stations),
         "stations": _dots(stations),
         "ties": _dots(points[roles == "tie"][:: len(points) // _MOST_POINTS + 1]),
         "control": _dots(points[np.isin(roles, ["control", "rejected control"])]),
@@ -123,6 +124,17 @@ def network_plan(outcome: Outcome) -> dict:
         ),
         "shortened": shortened,
     }
+
+
+def _cloud_links(outcome: Outcome, stations: Floats) -> dict[str, str]:
+    index = {name: number for number, name in enumerate(outcome.scans)}
+    ends: dict[str, list[tuple[int, int]]] = {"cloud": [], "sliding": [], "refused": []}
+    for link in outcome.cloud_links[:_MOST_LINKS]:
+        if link.first in index and link.second in index:
+            ends["refused" if link.rejected else "sliding" if link.sliding else "cloud"].append(
+                (index[link.first], index[link.second])
+            )
+    return {kind: _lines(*stations[np.transpose(pairs)]) for kind, pairs in ends.items() if pairs}
 
 
 def _exaggeration(sizes: Floats, room: float, sheet: Sheet) -> tuple[float, float, float, str]:

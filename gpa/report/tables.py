@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpa.adjustment.links import CloudLink
 from gpa.adjustment.outcome import Outcome
 from gpa.arrays import Floats, Ints, lengths
 from gpa.report.words import NONE, millimetres, number
@@ -72,12 +73,24 @@ def by_axis(heading: str, values: Floats, form: Callable[[float], str]) -> list[
 def scans(outcome: Outcome, most: int) -> Table:
     by_scan, sightings = outcome.block.problem.by_scan, slice(outcome.sightings)
     worst = by_scan.reduce(np.maximum, (lengths(outcome.offsets) * outcome.kept)[sightings], np.nan)
-    columns: list[Column] = [
-        ("Scan", outcome.scans, None),
-        ("Sightings", by_scan.counts, count),
-        ("Rejected", by_scan.sum(~outcome.kept[sightings]), count),
-        ("RMS (mm)", outcome.rms, millimetres),
-        ("Worst (mm)", worst, millimetres),
+    columns: list[Column] = [("Scan", outcome.scans, None)]
+    badness = outcome.rms
+    if outcome.sightings:
+        columns += [
+            ("Sightings", by_scan.counts, count),
+            ("Rejected", by_scan.sum(~outcome.kept[sightings]), count),
+            ("RMS (mm)", outcome.rms, millimetres),
+            ("Worst (mm)", worst, millimetres),
+        ]
+    if outcome.cloud_links:
+        gaps: dict[str, list[float]] = {name: [] for name in outcome.scans}
+        for link in used_links(outcome):
+            gaps[link.first].append(link.gap or 0.0)
+            gaps[link.second].append(link.gap or 0.0)
+        mean_gaps = np.array([np.mean(own) if own else np.nan for own in gaps.values()])
+        columns += [("Cloud links", list(map(len, gaps.values())), count), ("Gap (mm)", mean_gaps, millimetres)]
+        badness = np.fmax(badness, mean_gaps)
+    columns += [
         ("σ position (mm)", outcome.station_sigmas[:, 0], millimetres),
         ("σ rotation (″)", outcome.station_sigmas[:, 1] / ARCSECOND, lambda value: number(value, 1)),
         *by_axis("{} (m)", outcome.stations, metres),
@@ -87,7 +100,7 @@ def scans(outcome: Outcome, most: int) -> Table:
         columns += (
             [("Scale", scales[:, 0], "{:.7f}".format)] if uniform else by_axis("Scale {}", scales, "{:.7f}".format)
         )
-    return table("scans", "Scans", columns, worst_first(outcome.rms) if len(outcome.scans) > most else None, most)
+    return table("scans", "Scans", columns, worst_first(badness) if len(outcome.scans) > most else None, most)
 
 
 def links(outcome: Outcome, most: int) -> Table:
@@ -100,6 +113,47 @@ def links(outcome: Outcome, most: int) -> Table:
     ]
     note = "" if found.complete else "Points seen by very many scans link each of them to a few others only."
     return table("links", "Tie links", columns, worst_first(np.asarray(columns[3][1])), most, note)
+
+
+def used_links(outcome: Outcome) -> list[CloudLink]:
+    placed = outcome.transforms
+    return [
+        link for link in outcome.cloud_links if not link.rejected and link.first in placed and link.second in placed
+    ]
+
+
+def cloud_links(outcome: Outcome, most: int) -> Table:
+    found = outcome.cloud_links
+
+    def weakest(link: CloudLink) -> str:
+        axis = ", ".join(number(value) for value in link.weakest_direction or ())
+        return {"shift": f"shift along {axis}", "turn": f"turn about {axis}", "scale": "scale"}.get(
+            link.weakest_motion or "", NONE
+        )
+
+    def percent(share: float) -> str:
+        return number(100 * share, 0)
+
+    overlaps = np.reshape([link.overlap or (np.nan, np.nan) for link in found], (-1, 2))
+    gaps = np.array([link.gap for link in found], dtype=float)
+    columns: list[Column] = [
+        ("Scan", [link.first for link in found], None),
+        ("Other scan", [link.second for link in found], None),
+        ("Overlap (%)", overlaps[:, 0], percent),
+        ("Overlap of the other (%)", overlaps[:, 1], percent),
+        ("Gap (mm)", gaps, millimetres),
+        ("Matches", [link.matches for link in found], count),
+        ("Worth", [link.independent_matches for link in found], count),
+        ("Weakest direction", [weakest(link) for link in found], None),
+        ("Hold (%)", np.array([link.weakest_hold for link in found], dtype=float), percent),
+        (
+            "Status",
+            [f"rejected: {link.rejected}" if link.rejected else "sliding" if link.sliding else "ok" for link in found],
+            None,
+        ),
+    ]
+    order = np.lexsort((-np.nan_to_num(gaps), [not (link.rejected or link.sliding) for link in found]))
+    return table("cloud-links", "Cloud links", columns, order, most)
 
 
 def _link_differences(outcome: Outcome) -> Floats:

@@ -96,13 +96,17 @@ def print_summary(outcome: Outcome, findings: list[str], folder: Path, clouds: l
     )
 
     scans = tables.scans(outcome, _MOST_SCANS).only(
-        "Scan", "Sightings", "Rejected", "RMS (mm)", "Worst (mm)", "σ position (mm)"
+        "Scan", "Sightings", "Rejected", "RMS (mm)", "Worst (mm)", "Cloud links", "Gap (mm)", "σ position (mm)"
     )
     terminal.table(scans, "Scans, worst first" if scans.total > len(scans.rows) else None)
     worst = tables.sightings(outcome, _WORST_RESIDUALS).only(
         "Scan", "Point", "vx (mm)", "vy (mm)", "vz (mm)", "Length (mm)", "Statistic"
     )
     terminal.table(worst, "Worst residuals")
+    links = tables.cloud_links(outcome, _WORST_RESIDUALS).only(
+        "Scan", "Other scan", "Overlap (%)", "Gap (mm)", "Hold (%)", "Status"
+    )
+    terminal.table(links, "Cloud links, worst first")
     terminal.table(tables.check_points(outcome, _MOST_ROWS))
     terminal.table(tables.rejections(outcome, _MOST_ROWS))
     left_out = [f"{name}: {reason}" for name, reason in outcome.unregistered.items()]

@@ -26,6 +26,14 @@ def findings(outcome: Outcome) -> list[str]:
     if rejected := outcome.adjustment.rejected:
         names = listing((f"{each.label} ({millimetres(each.size)} mm)" for each in rejected), 3)
         found.append(f"{counted(len(rejected), 'observation')} rejected as blunders: {names}")
+    placed = outcome.transforms
+    failed = [
+        link for link in outcome.cloud_links if link.is_contradicted and link.first in placed and link.second in placed
+    ]
+    if failed:
+        found.append(
+            f"registered scans overlap but do not agree: {listing(f'{link.first}–{link.second}' for link in failed)}"
+        )
     if not outcome.has_precision:
         return [*found, "the normal equations are singular: some scan is not determined, and there is no precision"]
     return [*found, *_fit(outcome), *_reliability(outcome), *_check_points(outcome)]
@@ -66,7 +74,7 @@ def _reliability(outcome: Outcome) -> list[str]:
             f"rests on cannot be fully checked: {names(blind)}"
         )
     if outcome.sightings and outcome.sigma0:
-        sighting_sigma = outcome.sigma0 / np.sqrt(np.median(block.problem.weight))
+        sighting_sigma = outcome.sigma0 / np.sqrt(block.typical_weight)
         turns = outcome.station_sigmas[:, 1]
         if len(weak := np.flatnonzero(turns * block.radii > _WEAK * sighting_sigma)):
             scans = listing(outcome.scans[scan] for scan in weak[np.argsort(-turns[weak])])
@@ -84,7 +92,7 @@ def _check_points(outcome: Outcome) -> list[str]:
         found.append(f"no registered scan sees the check points {listing(missing)}")
     if not check.names or not outcome.sigma0:
         return found
-    floor = np.eye(3) * outcome.block.least_variance / np.median(outcome.block.problem.weight)
+    floor = np.eye(3) * outcome.block.least_variance / outcome.block.typical_weight
     covariance = outcome.point_covariances[check.points] + check.covariance + floor
     distance = squared(times(inverse_root_on(covariance, ~np.isnan(check.residuals)), np.nan_to_num(check.residuals)))
     limit = outcome.precision.confidence_factor(3, 1 - 0.01 / len(check.names))

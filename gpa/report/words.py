@@ -21,7 +21,7 @@ def sigma0_in_words(outcome: Outcome) -> str:
     """With unit weights σ0 is a length; with weights or sigmas it is a factor."""
     if outcome.sigma0 is None:
         return NONE
-    if outcome.survey.ties.has_weights:
+    if outcome.survey.ties.has_weights or not outcome.sightings:
         return f"{outcome.sigma0:.4g}"
     return f"{1000 * outcome.sigma0:.3g} mm" if outcome.sigma0 < 1 else f"{outcome.sigma0:.4g} m"
 
@@ -29,6 +29,8 @@ def sigma0_in_words(outcome: Outcome) -> str:
 def global_test_in_words(outcome: Outcome) -> str:
     test = outcome.precision.global_test if outcome.has_precision else None
     if test is None or outcome.sigma0 is None:
+        if not outcome.sightings and outcome.redundancy > 0:
+            return "how the loops close, against the cloud links' own precision"
         return "no global test: " + ("no sigmas were given" if outcome.redundancy > 0 else "no redundancy")
     bounds = f"{test.lower:.3f} to {test.upper:.3f}"
     if test.passed:
