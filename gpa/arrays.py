@@ -69,6 +69,12 @@ def rms(values: Floats) -> float:
     return float(np.sqrt(np.mean(squared(values)))) if len(values) else 0.0
 
 
+def distinct(values: Ints) -> Ints:
+    """`np.unique`, by sorting: for integers that is several times quicker than its hash table."""
+    ordered = np.sort(values)
+    return ordered[np.concatenate([[True], ordered[1:] != ordered[:-1]])] if len(values) else ordered
+
+
 def ranges(starts: Ints, counts: Ints) -> Ints:
     """The runs start, start + 1, ... of the given lengths, end to end."""
     ends = np.cumsum(counts)
@@ -108,6 +114,10 @@ class Groups:
         return total
 
     def sum(self, values: NDArray) -> Floats:
+        if values.ndim == 1:
+            return np.bincount(self.index, values, self.size).astype(np.float64, copy=False)
+        if values.ndim == 2 and values.shape[1] <= 3 and len(values) > 500:
+            return np.stack([np.bincount(self.index, column, self.size) for column in values.T], axis=1)
         return self.reduce(np.add, values)
 
     def mean(self, values: Floats) -> Floats:

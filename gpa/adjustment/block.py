@@ -57,7 +57,7 @@ class Block:
             by_scan,
             Groups(self._point_number[ties.point[self.rows]], len(self.points)),
             xyz - self.centres[by_scan.index],
-            inverse_root(ties.covariance[self.rows]),
+            inverse_root(ties.covariance.take(self.rows, axis=0)),
             models,
             free_terms(models, self.reference),
             self._control_terms(),

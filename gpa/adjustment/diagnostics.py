@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpa.adjustment.adjust import Adjustment
+from gpa.adjustment.newton import distance_to_optimum
 from gpa.adjustment.rejections import label
 from gpa.arrays import Groups
 from gpa.errors import counted, listing
@@ -37,7 +38,8 @@ def _convergence(adjustment: Adjustment) -> list[str]:
     if solved.converged:
         return []
     remedy = "use solver: newton" if solver == "procrustes" else "look for gross errors and barely determined scans"
-    distance = f" and is still about {solved.distance:.3g} from the optimum" if np.isfinite(solved.distance) else ""
+    remaining = distance_to_optimum(adjustment.block.structure, solved.state)
+    distance = f" and is still about {remaining:.3g} from the optimum" if np.isfinite(remaining) else ""
     return [f"the {solver} solver did not converge in {counted(solved.iterations, 'iteration')}{distance}; {remedy}"]
 
 

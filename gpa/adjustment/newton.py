@@ -12,8 +12,8 @@ from gpa.progress import Progress, silent
 # Converged: the next step would lower the sum of squares by less than this share of it.
 TOLERANCE = 1e-14
 MOST_ITERATIONS = 200
-# A factorisation is used again while each step leaves at most this share of the excess before it.
-_STILL_GOOD = 0.02
+# A factorisation is used again while two steps leave at most this share of the excess before them.
+_STILL_GOOD, _MOST_REUSES = 0.05, 12
 _SHORTENINGS = (1.0, 0.5, 0.2, 0.05)
 _LEAST_DAMPING, _MOST_DAMPING = 1e-9, 1e6
 
@@ -23,7 +23,6 @@ class Solved:
     state: State
     converged: bool
     history: list[float]  # the sum of squares at the start and after each iteration
-    distance: float = 0.0  # if not converged: how far the next Gauss-Newton step would move a point
 
     @property
     def iterations(self) -> int:
@@ -45,11 +44,40 @@ def descends(before: State, after: State) -> bool:
 
 
 def distance_to_optimum(structure: Structure, state: State) -> float:
+    """How far the next Gauss-Newton step would move a point."""
     try:
         ahead = state.moved_to(state.poses.stepped(Normal(structure, state).step(state.descent)))
     except np.linalg.LinAlgError:
         return float("inf")
     return float(lengths(ahead.sighted - state.sighted).max(initial=0.0))
+
+
+class _Stepper:
+    """One factorisation, kept useful as the poses move on by what the steps since have shown (L-BFGS)."""
+
+    def __init__(self, normal: Normal) -> None:
+        self._normal = normal
+        self._lessons: list[tuple[Floats, Floats, float]] = []
+
+    @property
+    def age(self) -> int:
+        return len(self._lessons)
+
+    def learn(self, step: Floats, change: Floats) -> bool:
+        """`change` is how the descent fell over the step. False if that makes no sense for a minimum."""
+        curvature = float(np.vdot(step, change))
+        self._lessons.append((step, change, curvature))
+        return curvature > 0
+
+    def step(self, descent: Floats) -> Floats:
+        shares = []
+        for step, change, curvature in reversed(self._lessons):
+            shares.append(np.vdot(step, descent) / curvature)
+            descent = descent - shares[-1] * change
+        result = self._normal.step(descent)
+        for (step, change, curvature), share in zip(self._lessons, reversed(shares), strict=True):
+            result = result + (share - np.vdot(change, result) / curvature) * step
+        return result
 
 
 def newton(
@@ -60,38 +88,36 @@ def newton(
     tolerance: float = TOLERANCE,
     most_iterations: int = MOST_ITERATIONS,
 ) -> Solved:
-    history = [state.cost]
-    normal: Normal | None = None
-    damping, last_excess = 0.0, np.inf
+    history, excesses = [state.cost], list[float]()
+    stepper: _Stepper | None = None
+    damping = 0.0
     while len(history) <= most_iterations and damping <= _MOST_DAMPING:
         progress("Adjusting", len(history) - 1, None)
-        fresh = normal is None
-        if normal is None:
+        if stepper is None:
             try:
-                normal = Normal(structure, state, damping)
+                stepper, excesses = _Stepper(Normal(structure, state, damping)), []
             except np.linalg.LinAlgError:
                 damping = max(100 * damping, _LEAST_DAMPING)
                 continue
-        step = normal.step(state.descent)
-        if not fresh and excess(state, step) > _STILL_GOOD * last_excess and not settled(state, step, tolerance):
-            normal = None
-            continue
+        step = stepper.step(state.descent)
         # A damped step is short whatever the distance, so only an undamped one can show convergence.
         if damping == 0 and settled(state, step, tolerance):
             last = state.moved_to(state.poses.stepped(step))
             state = last if descends(state, last) else state
             return Solved(state, True, [*history, state.cost])
+        excesses.append(excess(state, step))
+        if stepper.age and (excesses[-1] > _STILL_GOOD * excesses[max(-3, -len(excesses))] or stepper.age > _MOST_REUSES):
+            stepper = None
+            continue
 
-        for share in _SHORTENINGS if fresh else _SHORTENINGS[:1]:
+        for share in _SHORTENINGS[:1] if stepper.age else _SHORTENINGS:
             ahead = state.moved_to(state.poses.stepped(share * step))
             if descends(state, ahead):
-                state, last_excess = ahead, excess(state, step)
-                history.append(state.cost)
-                if damping or share < 1:
-                    normal = None
-                damping = damping / 100 if damping > _LEAST_DAMPING else 0.0
+                history.append(ahead.cost)
+                if damping or share < 1 or len(history) > most_iterations or not stepper.learn(step, state.descent - ahead.descent):
+                    stepper = None
+                state, damping = ahead, damping / 100 if damping > _LEAST_DAMPING else 0.0
                 break
         else:
-            damping = max(100 * damping, 1e-5) if fresh else damping
-            normal = None
-    return Solved(state, False, history, distance_to_optimum(structure, state))
+            damping, stepper = damping if stepper.age else max(100 * damping, 1e-5), None
+    return Solved(state, False, history)

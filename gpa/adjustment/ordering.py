@@ -11,7 +11,7 @@ import numpy as np
 from gpa.arrays import Ints
 
 # A front's costs, in floating-point operations: the Python around it, and moving one number to its parent.
-_FRONT_OVERHEAD = 6e6
+_FRONT_OVERHEAD = 3e5
 _COST_OF_A_MOVE = 60.0
 
 

@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from gpa.adjustment.links import LinkTerms
-from gpa.adjustment.poses import Poses, motion
+from gpa.adjustment.poses import Poses, motion, terms_of
 from gpa.arrays import Bools, Floats, Groups, Ints, all_in_row, gram, squared, times, transposed
-from gpa.transform import skew
-from gpa.weights import inverse_root_on
+from gpa.transform import Model, skew
+from gpa.weights import inverse_root_on, is_isotropic
 
 _ROUNDING = 4 * np.finfo(float).eps
 
@@ -92,6 +92,11 @@ class Problem:
         """One number a sighting: the mean of its weights along the three axes."""
         return squared(self.whiten.reshape(-1, 9)) / 3
 
+    @cached_property
+    def is_isotropic(self) -> bool:
+        """Whether no weight and no scale depends on the direction."""
+        return self.terms < Model.affine and is_isotropic(self.whiten)
+
     @property
     def redundancy(self) -> int:
         observations = 3 * np.count_nonzero(self.weight) + self.control.weighted.sum()
@@ -112,38 +117,74 @@ class State:
         """
         self.problem, self.poses = problem, poses
         scan, point, control = problem.scan, problem.point, problem.control
-        to_scan = poses.rotation @ poses.inverse_linear if problem.common_frame else poses.inverse_linear
-        self.point_jacobian = jacobian = problem.whiten @ to_scan.take(scan, axis=0)
         self.sighted = times(poses.linear.take(scan, axis=0), problem.xyz) + poses.position.take(scan, axis=0)
-
-        weight = gram(jacobian, jacobian)
-        self.point_normal = problem.by_point.sum(weight)
-        control_weight = gram(control.whiten, control.whiten)
-        self.point_normal[control.point] += control_weight
-        self.point_root = inverse_root_on(self.point_normal, problem.free_axes)
-        self.point_cofactor = gram(self.point_root, self.point_root)  # of each point, were the poses exact
-
-        points = near.copy()
+        self.points = points = near.copy()
         if settle:
             points[control.point] = np.where(control.fixed, control.xyz, points[control.point])
         self.offsets = self.sighted - points.take(point, axis=0)  # the residuals, in the world frame
         control_offsets = control.xyz - points[control.point]
         if settle:
-            pull = problem.by_point.sum(times(weight, self.offsets))
-            pull[control.point] += times(control_weight, control_offsets)
             # The offsets take the correction unrounded. Pulls on a point that did not cancel exactly would act on
             # the softest bends of a long strip, and the solver would chase them for ever.
-            correction = times(self.point_cofactor, pull)
+            correction = self._correction(control_offsets)
             points += correction
             self.offsets -= correction.take(point, axis=0)
             control_offsets -= correction[control.point]
-        self.points = points
-        self.whitened = times(jacobian, self.offsets)
+        self._pulls = self._weighted(self.offsets)
         self.control_whitened = times(control.whiten, control_offsets)
         self.link_whitened = problem.links.whitened(poses) if problem.links else np.zeros((0, 7))
-        self.cost = float(
-            sum(np.vdot(part, part) for part in (self.whitened, self.control_whitened, self.link_whitened))
-        )
+        others = squared(self.control_whitened).sum() + squared(self.link_whitened).sum()
+        self.cost = float((self._pulls * self.offsets if problem.is_isotropic else self.whitened**2).sum() + others)
+
+    @cached_property
+    def _world_weight(self) -> Floats:
+        """One number a sighting where that says all, which is several times quicker; otherwise (sightings, 3, 3)."""
+        if self.problem.is_isotropic:
+            return self.problem.weight / (self.poses.scale[:, 0] ** 2).take(self.problem.scan)
+        return gram(self.point_jacobian, self.point_jacobian)
+
+    def _weighted(self, offsets: Floats) -> Floats:
+        return self._world_weight[:, None] * offsets if self.problem.is_isotropic else times(self._world_weight, offsets)
+
+    def _correction(self, control_offsets: Floats) -> Floats:
+        problem, control = self.problem, self.problem.control
+        pull = problem.by_point.sum(self._weighted(self.offsets))
+        if problem.is_isotropic and not len(control.point):
+            return pull / problem.by_point.sum(self._world_weight)[:, None]
+        pull[control.point] += times(gram(control.whiten, control.whiten), control_offsets)
+        return times(self.point_cofactor, pull)
+
+    @cached_property
+    def point_jacobian(self) -> Floats:
+        """(sightings, 3, 3): the change in the whitened prediction for a move of its point."""
+        problem, poses = self.problem, self.poses
+        to_scan = poses.rotation @ poses.inverse_linear if problem.common_frame else poses.inverse_linear
+        to_scan = to_scan.take(problem.scan, axis=0)
+        return problem.whiten[:, :1, :1] * to_scan if problem.is_isotropic else problem.whiten @ to_scan
+
+    @cached_property
+    def whitened(self) -> Floats:
+        return times(self.point_jacobian, self.offsets)
+
+    @cached_property
+    def point_normal(self) -> Floats:
+        normal, control = self.problem.by_point.sum(self._world_weight), self.problem.control
+        normal = np.eye(3) * normal[:, None, None] if self.problem.is_isotropic else normal
+        normal[control.point] += gram(control.whiten, control.whiten)
+        return normal
+
+    @cached_property
+    def point_root(self) -> Floats:
+        return inverse_root_on(self.point_normal, self.problem.free_axes)
+
+    @cached_property
+    def point_cofactor(self) -> Floats:
+        """Of each point, were the poses exact."""
+        return gram(self.point_root, self.point_root)
+
+    @cached_property
+    def _levers(self) -> Floats:
+        return self.points.take(self.problem.point, axis=0) - self.poses.position.take(self.problem.scan, axis=0)
 
     @classmethod
     def at(cls, problem: Problem, poses: Poses) -> "State":
@@ -169,8 +210,7 @@ class State:
         """(sightings, 3, terms): the change in the whitened prediction for a step of its scan."""
         problem, scan = self.problem, self.problem.scan
         rotation = self.poses.rotation.take(scan, axis=0)
-        levers = self.points.take(problem.point, axis=0) - self.poses.position.take(scan, axis=0)
-        jacobian = self.point_jacobian @ motion(levers, rotation, problem.terms)
+        jacobian = self.point_jacobian @ motion(self._levers, rotation, problem.terms)
         jacobian *= -1
         if problem.common_frame:
             # Weights that stay with the world's axes turn against the scan as it turns.
@@ -184,7 +224,14 @@ class State:
     @cached_property
     def descent(self) -> Floats:
         """(scans, terms): Jᵀr, half the downhill gradient. The points' part is zero by construction."""
-        descent = self.problem.by_scan.sum(np.einsum("nij,ni->nj", self.scan_jacobian, self.whitened))
+        problem = self.problem
+        if problem.is_isotropic:
+            # The pulls' force, torque and stretch, without forming the Jacobian.
+            (x, y, z), (u, v, w) = self._levers.T, self._pulls.T
+            parts = (u, v, w, y * w - z * v, z * u - x * w, x * v - y * u, x * u + y * v + z * w)
+            descent = -np.stack([problem.by_scan.sum(parts[term]) for term in terms_of(Model(problem.terms))], axis=1) * problem.free
+        else:
+            descent = problem.by_scan.sum(np.einsum("nij,ni->nj", self.scan_jacobian, self.whitened))
         for scans, jacobian in self.link_jacobians:
             np.add.at(descent, scans, np.einsum("nij,ni->nj", jacobian, self.link_whitened))
         return descent
@@ -210,7 +257,7 @@ class State:
     @cached_property
     def rounding(self) -> float:
         """The sum of squares that rounding of the coordinates alone would give."""
-        size = squared(self.sighted) / squared(self.poses.scale)[self.problem.scan] * 3 + squared(self.problem.xyz)
+        size = (3 * squared(self.poses.position) / squared(self.poses.scale)).take(self.problem.scan) + 2 * squared(self.problem.xyz)
         total = (self.problem.weight * size).sum()
         if links := self.problem.links:
             reach = squared(self.poses.position[links.first]) + squared(self.poses.position[links.second])

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpa.adjustment.newton import Solved, descends, distance_to_optimum, excess, settled
+from gpa.adjustment.newton import Solved, descends, excess, settled
 from gpa.adjustment.normal import Normal, Structure
 from gpa.adjustment.poses import Poses, free_terms
 from gpa.adjustment.problem import State
@@ -17,7 +17,6 @@ from gpa.pairwise.moments import Moments
 from gpa.pairwise.procrustes import weop
 from gpa.progress import Progress, silent
 from gpa.transform import Model
-from gpa.weights import is_isotropic
 
 MOST_ROUNDS = 20_000
 _ROUNDS_BETWEEN_CHECKS = 5
@@ -28,7 +27,7 @@ def procrustes(structure: Structure, start: State, progress: Progress = silent) 
     problem = start.problem
     model = Model(problem.terms)
     uniform = bool((problem.models == model).all()) and model is not Model.affine
-    isotropic = is_isotropic(problem.whiten)
+    isotropic = problem.is_isotropic
     # Where moving the whole network changes nothing, the reference moves too (far quicker), and is put back after.
     held = np.flatnonzero(~problem.free.any(axis=1))
     floating = uniform and len(held) == 1 and (isotropic or not problem.common_frame)
@@ -64,7 +63,7 @@ def procrustes(structure: Structure, start: State, progress: Progress = silent) 
                     break
                 forecast_excess = now
     current = anchored(state)
-    return Solved(current, False, history, distance_to_optimum(structure, current))
+    return Solved(current, False, history)
 
 
 def _weop_round(state: State) -> State:

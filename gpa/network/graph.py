@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpa.arrays import Groups, Ints, ranges
+from gpa.arrays import Groups, Ints, distinct, ranges
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -30,8 +30,7 @@ class ScanNetwork:
     """Which scan sees which point. Repeated sightings count once."""
 
     def __init__(self, scan: Ints, point: Ints, scan_count: int, point_count: int) -> None:
-        pairs = np.sort(scan * point_count + point)
-        pairs = pairs[np.diff(pairs, prepend=-1) > 0]
+        pairs = distinct(scan * point_count + point)
         self.scan, self.point = np.divmod(pairs, max(point_count, 1))
         self.by_scan = Groups(self.scan, scan_count)
         self.by_point = Groups(self.point, point_count)
@@ -43,9 +42,6 @@ class ScanNetwork:
 
     def best_connected_first(self) -> Ints:
         return np.argsort(-self.strength, kind="stable")
-
-    def points_of(self, scans: Ints) -> Ints:
-        return np.unique(self.point[self.by_scan.rows(scans)])
 
     @cached_property
     def _pairs(self) -> tuple[Links, Ints, Ints, Ints]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpa.arrays import Bools, Floats, Groups, Ints, lengths, times
+from gpa.arrays import Bools, Floats, Groups, Ints, distinct, lengths, times
 from gpa.network.graph import ScanNetwork
 from gpa.pairwise.moments import Moments, trace
 from gpa.pairwise.procrustes import (
@@ -24,6 +24,8 @@ from gpa.transform import Model, homogeneous
 
 # A scan joins with the best-connected one if it shares at least this share of as many points.
 _WAVE = 0.6
+# A growing front amplifies its own ripples, so a large network grows in patches, which the next pass joins.
+_LARGEST_PATCH = 400
 # The weight left to a sighting that disagrees grossly: it counts only where nothing else sees its point.
 _DISTRUSTED = 1e-30
 
@@ -45,7 +47,7 @@ class Sightings:
         keys, row = np.unique(group[self.body] * self.point_count + self.point, return_inverse=True)
         rows = Groups(row, len(keys))
         total = rows.sum(weight)
-        xyz = rows.sum(moved(group_from_body[self.body], self.xyz) * weight[:, None]) / total[:, None]
+        xyz = rows.sum(moved(group_from_body.take(self.body, axis=0), self.xyz) * weight[:, None]) / total[:, None]
         models = Groups(group, int(group.max()) + 1).reduce(np.minimum, self.models).astype(np.intp)
         body, point = np.divmod(keys, max(self.point_count, 1))
         return Sightings(body, point, xyz, total, models, self.point_count, self.weights_are_absolute)
@@ -87,7 +89,7 @@ class _Growth:
         self.bodies = bodies
         count = len(bodies.models)
         self.network = ScanNetwork(bodies.body, bodies.point, count, bodies.point_count)
-        self.needed = np.array([Model(model).points_needed for model in bodies.models.tolist()])
+        self.needed = np.select([bodies.models == model for model in Model], [model.points_needed for model in Model])
         self.group = np.full(count, -1)
         self.group_from_body = np.tile(np.eye(4), (count, 1, 1))
         self.distrusted = np.zeros(len(bodies.body), bool)
@@ -112,15 +114,15 @@ class _Growth:
         members = [np.array([root])]
         waiting = self._add(members[0], label)
         touched = [waiting]
-        doubtful = waiting[:0]
-        while True:
+        doubtful, size = waiting[:0], 1
+        while size < _LARGEST_PATCH:
             waiting = waiting[(self.group[waiting] < 0) & (self.shared[waiting] >= self.needed[waiting])]
             if len(waiting):
                 in_wave = self.shared[waiting] >= _WAVE * self.shared[waiting].max()
                 wave, waiting = waiting[in_wave], waiting[~in_wave]
                 determined, confirmed = self._fit(wave)
                 joining = wave[determined & confirmed]
-                doubtful = np.union1d(doubtful, wave[determined & ~confirmed])
+                doubtful = distinct(np.concatenate([doubtful, wave[determined & ~confirmed]]))
             else:
                 # A fit that its own points contradict waits for better evidence, and is taken only if none comes.
                 doubtful = doubtful[self.group[doubtful] < 0]
@@ -130,8 +132,9 @@ class _Growth:
                 joining, doubtful = doubtful[best : best + 1], np.delete(doubtful, best)
                 joining = joining[self._fit(joining)[0]]
             members.append(joining)
+            size += len(joining)
             touched.append(self._add(joining, label))
-            waiting = np.union1d(waiting, touched[-1])
+            waiting = distinct(np.concatenate([waiting, touched[-1]]))
         points = self.bodies.point[self.network.by_scan.rows(np.concatenate(members))]
         self.sums[points], self.weights[points] = 0.0, 0.0
         self.shared[np.concatenate(touched)] = 0
@@ -141,10 +144,11 @@ class _Growth:
         self.group[joining] = label
         rows = self.network.by_scan.rows(joining)
         points = self.bodies.point[rows]
-        new_points = np.unique(points[self.weights[points] == 0])
+        new_points = distinct(points[self.weights[points] == 0])
         weight = self.trusted_weights(rows)
         xyz = moved(self.group_from_body[self.bodies.body[rows]], self.bodies.xyz[rows])
-        np.add.at(self.sums, points, xyz * weight[:, None])
+        for axis in range(3):
+            np.add.at(self.sums[:, axis], points, xyz[:, axis] * weight)
         np.add.at(self.weights, points, weight)
         seeing, counts = np.unique(self.bodies.body[self.network.by_point.rows(new_points)], return_counts=True)
         self.shared[seeing] += counts

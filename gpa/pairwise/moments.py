@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpa.arrays import Floats, Groups, gram, times, transposed
+from gpa.arrays import Floats, Groups, times, transposed
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Moments:
         share = (weight / total[groups.index])[:, None]
         mean = groups.sum(share * both)
         both -= mean[groups.index]
-        return cls._split(total, mean, groups.sum(gram((share * both)[:, None, :], both[:, None, :])))
+        return cls._split(total, mean, groups.sum(np.einsum("ni,nj->nij", share * both, both)))
 
     @classmethod
     def _split(cls, total: Floats, mean: Floats, second: Floats) -> "Moments":

@@ -101,30 +101,26 @@ def open3d_multiway(clouds: dict[str, Floats], poses: Poses | None, voxel: float
 
 
 def small_gicp_pairs(clouds: dict[str, Floats], poses: Poses, voxel: float, threads: int) -> Poses:
+    """As Open3D's recipe, but kinder: a thinner cloud for the wide search, and no second pass without overlap."""
     import small_gicp
 
     names = list(clouds)
-    prepared = [small_gicp.preprocess_points(xyz, voxel, num_threads=threads) for xyz in clouds.values()]
+    levels = [
+        (reach, [small_gicp.preprocess_points(xyz, size * voxel, num_threads=threads) for xyz in clouds.values()])
+        for reach, size in ((_COARSE, 3), (_FINE, 1))
+    ]
 
     def pairwise(first: int, second: int) -> tuple[Floats, float, Floats]:
         matrix = np.linalg.inv(poses[names[second]]) @ poses[names[first]]
-        (source, _), (target, tree) = prepared[first], prepared[second]
-        for reach in (_COARSE, _FINE):
+        for reach, prepared in levels:
+            (source, _), (target, tree) = prepared[first], prepared[second]
             found = small_gicp.align(
-                target,
-                source,
-                tree,
-                matrix,
-                max_correspondence_distance=reach * voxel,
-                num_threads=threads,
-                translation_epsilon=voxel / 100,
+                target, source, tree, matrix, max_correspondence_distance=reach * voxel, num_threads=threads, translation_epsilon=voxel / 20
             )
-            matrix = found.T_target_source
+            matrix, fitness = found.T_target_source, found.num_inliers / source.size()
+            if fitness <= _LEAST_FITNESS:
+                break
         # Its Hessian is in the source's frame, as (rotation, translation), like Open3D's information matrix.
-        return (
-            matrix,
-            found.num_inliers / source.size(),
-            found.H * found.num_inliers / max(np.trace(found.H[3:, 3:]) / 3, 1e-30),
-        )
+        return matrix, fitness, found.H * found.num_inliers / max(np.trace(found.H[3:, 3:]) / 3, 1e-30)
 
     return _pose_graph(names, pairwise, voxel)
