@@ -106,7 +106,9 @@ def newton(
             state = last if descends(state, last) else state
             return Solved(state, True, [*history, state.cost])
         excesses.append(excess(state, step))
-        if stepper.age and (excesses[-1] > _STILL_GOOD * excesses[max(-3, -len(excesses))] or stepper.age > _MOST_REUSES):
+        if stepper.age and (
+            excesses[-1] > _STILL_GOOD * excesses[max(-3, -len(excesses))] or stepper.age > _MOST_REUSES
+        ):
             stepper = None
             continue
 
@@ -114,7 +116,12 @@ def newton(
             ahead = state.moved_to(state.poses.stepped(share * step))
             if descends(state, ahead):
                 history.append(ahead.cost)
-                if damping or share < 1 or len(history) > most_iterations or not stepper.learn(step, state.descent - ahead.descent):
+                if (
+                    damping
+                    or share < 1
+                    or len(history) > most_iterations
+                    or not stepper.learn(step, state.descent - ahead.descent)
+                ):
                     stepper = None
                 state, damping = ahead, damping / 100 if damping > _LEAST_DAMPING else 0.0
                 break

@@ -144,7 +144,9 @@ class State:
         return gram(self.point_jacobian, self.point_jacobian)
 
     def _weighted(self, offsets: Floats) -> Floats:
-        return self._world_weight[:, None] * offsets if self.problem.is_isotropic else times(self._world_weight, offsets)
+        return (
+            self._world_weight[:, None] * offsets if self.problem.is_isotropic else times(self._world_weight, offsets)
+        )
 
     def _correction(self, control_offsets: Floats) -> Floats:
         problem, control = self.problem, self.problem.control
@@ -229,7 +231,10 @@ class State:
             # The pulls' force, torque and stretch, without forming the Jacobian.
             (x, y, z), (u, v, w) = self._levers.T, self._pulls.T
             parts = (u, v, w, y * w - z * v, z * u - x * w, x * v - y * u, x * u + y * v + z * w)
-            descent = -np.stack([problem.by_scan.sum(parts[term]) for term in terms_of(Model(problem.terms))], axis=1) * problem.free
+            descent = (
+                -np.stack([problem.by_scan.sum(parts[term]) for term in terms_of(Model(problem.terms))], axis=1)
+                * problem.free
+            )
         else:
             descent = problem.by_scan.sum(np.einsum("nij,ni->nj", self.scan_jacobian, self.whitened))
         for scans, jacobian in self.link_jacobians:
@@ -257,7 +262,9 @@ class State:
     @cached_property
     def rounding(self) -> float:
         """The sum of squares that rounding of the coordinates alone would give."""
-        size = (3 * squared(self.poses.position) / squared(self.poses.scale)).take(self.problem.scan) + 2 * squared(self.problem.xyz)
+        size = (3 * squared(self.poses.position) / squared(self.poses.scale)).take(self.problem.scan) + 2 * squared(
+            self.problem.xyz
+        )
         total = (self.problem.weight * size).sum()
         if links := self.problem.links:
             reach = squared(self.poses.position[links.first]) + squared(self.poses.position[links.second])

@@ -115,7 +115,13 @@ def small_gicp_pairs(clouds: dict[str, Floats], poses: Poses, voxel: float, thre
         for reach, prepared in levels:
             (source, _), (target, tree) = prepared[first], prepared[second]
             found = small_gicp.align(
-                target, source, tree, matrix, max_correspondence_distance=reach * voxel, num_threads=threads, translation_epsilon=voxel / 20
+                target,
+                source,
+                tree,
+                matrix,
+                max_correspondence_distance=reach * voxel,
+                num_threads=threads,
+                translation_epsilon=voxel / 20,
             )
             matrix, fitness = found.T_target_source, found.num_inliers / source.size()
             if fitness <= _LEAST_FITNESS:

@@ -42,22 +42,35 @@ def clouds() -> str:
     rows: list[list[object]] = []
     for name in (*VOXELS, "campus"):
         scans = CloudSet.named(name, _GAP_PROBES)
-        rows.append([f"`{name}`", "reference poses", "", "", "", "", "", "", f"{1000 * scans.gap(scans.reference):.4g}"])
+        rows.append(
+            [f"`{name}`", "reference poses", "", "", "", "", "", "", f"{1000 * scans.gap(scans.reference):.4g}"]
+        )
         starts = {"rough poses": ("Open3D", "small_gicp", "gpa"), "no poses": ("Open3D", "gpa")}
         for start, programs in ({"reference poses": ("gpa",)} if name == "campus" else starts).items():
             found = {program: apart(_case, name, program, start != "no poses") for program in programs}
             for program, each in found.items():
                 speed = f"{found['Open3D'].best / each.best:.1f}" if "Open3D" in found else ""
-                placed, gap = f"{scans.placed(each.value)} of {len(scans.clouds)}", f"{1000 * scans.gap(each.value):.4g}"
+                placed, gap = (
+                    f"{scans.placed(each.value)} of {len(scans.clouds)}",
+                    f"{1000 * scans.gap(each.value):.4g}",
+                )
                 rows.append(["", start, program, each.seconds, f"{each.first:.3g} s", speed, each.memory, placed, gap])
-    return markdown("set | start | program | time | first call | speed, Open3D = 1 | peak memory | placed | gap (mm)", rows)
+    return markdown(
+        "set | start | program | time | first call | speed, Open3D = 1 | peak memory | placed | gap (mm)", rows
+    )
 
 
 def _growing(rooms: int, posed: bool) -> list[object]:
     random = np.random.default_rng(0)
     scene, stations = flat(random, rooms)
-    made = {f"S{index}": Scanner(rays=20_000, reach=15).scan(scene, station, random) for index, station in enumerate(stations)}
-    scans = CloudSet({name: scan.xyz for name, scan in made.items()}, {name: scan.world_from_scan.matrix for name, scan in made.items()})
+    made = {
+        f"S{index}": Scanner(rays=20_000, reach=15).scan(scene, station, random)
+        for index, station in enumerate(stations)
+    }
+    scans = CloudSet(
+        {name: scan.xyz for name, scan in made.items()},
+        {name: scan.world_from_scan.matrix for name, scan in made.items()},
+    )
     busy: list[float] = []
 
     def register() -> Poses:
@@ -68,9 +81,15 @@ def _growing(rooms: int, posed: bool) -> list[object]:
 
     timing, found = timed(register)
     placed = f"{scans.placed(found)} of {len(made)}"
-    return ["rough poses" if posed else "no poses", placed, timing.seconds, f"{1000 * timing.best / len(made):.0f} ms", f"{min(busy) / timing.best:.1f}"]
+    return [
+        "rough poses" if posed else "no poses",
+        placed,
+        timing.seconds,
+        f"{1000 * timing.best / len(made):.0f} ms",
+        f"{min(busy) / timing.best:.1f}",
+    ]
 
 
 def growth() -> str:
-    rows = [apart(_growing, rooms, posed) for posed in (True, False) for rooms in (8, 32)]
+    rows = [apart(_growing, rooms, posed) for posed in (True, False) for rooms in (4, 16)]
     return markdown("start | scans placed | time | time a scan | cores busy", rows)

@@ -1,8 +1,10 @@
 """Large files: against laspy's copy, and against Open3D's reader."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import laspy
 import numpy as np
@@ -25,7 +27,9 @@ _CHUNK, _CHUNKS = 1_000_000, 20
 def _scans() -> dict[str, Scan]:
     random = np.random.default_rng(0)
     scene, stations = workshop(random)
-    return {name: Scanner(rays=_CHUNK).scan(scene, station, random) for name, station in zip("ab", stations, strict=False)}
+    return {
+        name: Scanner(rays=_CHUNK).scan(scene, station, random) for name, station in zip("ab", stations, strict=False)
+    }
 
 
 def _write_inputs(folder: Path) -> None:
@@ -41,15 +45,23 @@ def _write_inputs(folder: Path) -> None:
                 writer.write_points(points)
     rows = [(name, target, xyz) for name, scan in scans.items() for target, xyz in scan.targets.items()]
     names, targets, xyz = zip(*rows, strict=True)
-    write_csv(folder / "ties.csv", {"scan": names, "point": targets, **dict(zip("xyz", np.transpose(xyz), strict=True))})
+    write_csv(
+        folder / "ties.csv", {"scan": names, "point": targets, **dict(zip("xyz", np.transpose(xyz), strict=True))}
+    )
     scan = scans["a"]
-    write_ply(folder / "a.ply", Scan(scan.world_from_scan, *(np.concatenate([each] * 5) for each in (scan.xyz, scan.normals, scan.colours, scan.intensity)), {}))
+    fivefold: dict[str, Any] = {
+        name: np.concatenate([getattr(scan, name)] * 5) for name in ("xyz", "normals", "colours", "intensity")
+    }
+    write_ply(folder / "a.ply", replace(scan, **fivefold))
 
 
 def _copy_with_laspy(folder: Path) -> Timing:
     def copy() -> None:
         for name in "ab":
-            with laspy.open(folder / f"{name}.las") as reader, laspy.open(folder / f"copy-{name}.las", "w", header=reader.header) as writer:
+            with (
+                laspy.open(folder / f"{name}.las") as reader,
+                laspy.open(folder / f"copy-{name}.las", "w", header=reader.header) as writer,
+            ):
                 for points in reader.chunk_iterator(_CHUNK):
                     writer.write_points(points)
 
@@ -57,7 +69,9 @@ def _copy_with_laspy(folder: Path) -> Timing:
 
 
 def _run(folder: Path, merge: bool) -> Timing:
-    (folder / "job.yaml").write_text(f"ties: ties.csv\nscans: [a.las, b.las]\noutput: {{format: las, merge: {merge}}}\n")
+    (folder / "job.yaml").write_text(
+        f"ties: ties.csv\nscans: [a.las, b.las]\noutput: {{format: las, merge: {merge}}}\n"
+    )
     return timed(partial(gpa.run, folder / "job.yaml"))[0]
 
 
@@ -68,7 +82,9 @@ def _read_ply(path: Path, reader: str) -> Timing:
 
 
 def _thin(path: Path) -> Timing:
-    return timed(lambda: prepare(lambda: (chunk.xyz for chunk in open_scans(path)[0].chunks()), Matching(), Cache(), ""))[0]
+    return timed(
+        lambda: prepare(lambda: (chunk.xyz for chunk in open_scans(path)[0].chunks()), Matching(), Cache(), "")
+    )[0]
 
 
 def files() -> str:
@@ -82,7 +98,15 @@ def files() -> str:
             ("", "the same, merged", apart(_run, folder, True), copy),
             ("a binary PLY of 5 million points", "Open3D, reading", theirs, theirs),
             ("", "gpa, reading", apart(_read_ply, folder / "a.ply", "gpa"), theirs),
-            ("one LAS file of 20 million points", "gpa, thinning it for matching", apart(_thin, folder / "a.las"), None),
+            (
+                "one LAS file of 20 million points",
+                "gpa, thinning it for matching",
+                apart(_thin, folder / "a.las"),
+                None,
+            ),
         ]
-    rows: list[list[object]] = [[task, who, each.seconds, f"{each.best / peer.best:.2f}" if peer else "", each.memory] for task, who, each, peer in found]
+    rows: list[list[object]] = [
+        [task, who, each.seconds, f"{each.best / peer.best:.2f}" if peer else "", each.memory]
+        for task, who, each, peer in found
+    ]
     return markdown("input | program | time | against the peer | peak memory", rows)

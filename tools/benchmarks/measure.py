@@ -3,7 +3,7 @@
 import multiprocessing
 import re
 import resource
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -56,4 +56,5 @@ def apart(case: Callable[..., T], *arguments: Any) -> T:
 
 def markdown(headings: str, rows: list[list[object]]) -> str:
     names = headings.split(" | ")
-    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in (names, ["---"] * len(names), *rows))
+    lines: list[Sequence[object]] = [names, ["---"] * len(names), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)

@@ -24,7 +24,10 @@ def affine_speed() -> str:
 
         return 2 * least_squares(residuals, [0, 0, 0, 1, 1, 1]).cost
 
-    (ours, our_sum), (theirs, their_sum) = timed(lambda: gpa.fit(source, target, "affine").sum_of_squares), timed(with_scipy)
+    (ours, our_sum), (theirs, their_sum) = (
+        timed(lambda: gpa.fit(source, target, "affine").sum_of_squares),
+        timed(with_scipy),
+    )
     rows: list[list[object]] = [
         ["`scipy.optimize.least_squares`", theirs.seconds, "1", f"{their_sum:.3f}"],
         ["`gpa.fit`", ours.seconds, f"{ours.best / theirs.best:.3f}", f"{our_sum:.3f}"],
@@ -34,9 +37,22 @@ def affine_speed() -> str:
 
 def methods() -> str:
     rows: list[list[object]] = []
-    for model, method in (("similarity", "svd"), *(("affine", each) for each in ("abc", "pz", "spaeth", "least-squares"))):
-        mild, strong = (timed(partial(gpa.fit, *national_network(case), model, method=method)) for case in (MILD, STRONG))
+    for model, method in (
+        ("similarity", "svd"),
+        *(("affine", each) for each in ("abc", "pz", "spaeth", "least-squares")),
+    ):
+        mild, strong = (
+            timed(partial(gpa.fit, *national_network(case), model, method=method)) for case in (MILD, STRONG)
+        )
         scales = ", ".join(f"{scale:.4f}" for scale in np.unique(strong[1].scales))
         name = "Helmert" if model == "similarity" else f"`{method}`"
-        rows.append([name, f"{mild[1].sum_of_squares:.4f}", f"{strong[1].sum_of_squares:.5g}", scales, f"{1000 * strong[0].best:.1f} ms"])
+        rows.append(
+            [
+                name,
+                f"{mild[1].sum_of_squares:.4f}",
+                f"{strong[1].sum_of_squares:.5g}",
+                scales,
+                f"{1000 * strong[0].best:.1f} ms",
+            ]
+        )
     return markdown("method | mild: sum of squares (m²) | strong: sum of squares (m²) | strong: scales | time", rows)

@@ -1,5 +1,6 @@
 """The peers for tie networks and landmark sets."""
 
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from time import perf_counter
 
@@ -31,8 +32,14 @@ def gtsam_adjustment(network: Network, start: Floats, *, marginals: bool = False
     began = perf_counter()
     graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
     graph.add(gtsam.NonlinearEqualityPose3(X(0), gtsam.Pose3(start[0])))
-    for scan, point, xyz, distance, sigma in zip(network.scan.tolist(), network.point.tolist(), network.xyz, ranges.tolist(), sigmas, strict=True):
-        graph.add(gtsam.BearingRangeFactor3D(X(scan), L(point), gtsam.Unit3(xyz), distance, gtsam.noiseModel.Diagonal.Sigmas(sigma)))
+    for scan, point, xyz, distance, sigma in zip(
+        network.scan.tolist(), network.point.tolist(), network.xyz, ranges.tolist(), sigmas, strict=True
+    ):
+        graph.add(
+            gtsam.BearingRangeFactor3D(
+                X(scan), L(point), gtsam.Unit3(xyz), distance, gtsam.noiseModel.Diagonal.Sigmas(sigma)
+            )
+        )
     for scan, matrix in enumerate(start):
         values.insert(X(scan), gtsam.Pose3(matrix))
     for point, xyz in zip(seen.tolist(), points, strict=True):
@@ -52,7 +59,10 @@ def gtsam_adjustment(network: Network, start: Floats, *, marginals: bool = False
 def sum_of_squares(network: Network, world_from_scan: Floats, points: Floats) -> float:
     """gpa's objective, for anyone's rigid solution. `points` are the seen ones, in order."""
     offsets = points[np.unique(network.point, return_inverse=True)[1]] - world_from_scan[network.scan, :3, 3]
-    return float(((network.xyz - np.einsum("nji,nj->ni", world_from_scan[network.scan, :3, :3], offsets)) ** 2).sum() / network.sigma**2)
+    return float(
+        ((network.xyz - np.einsum("nji,nj->ni", world_from_scan[network.scan, :3, :3], offsets)) ** 2).sum()
+        / network.sigma**2
+    )
 
 
 def morphops_adjustment(network: Network) -> float:
@@ -60,5 +70,7 @@ def morphops_adjustment(network: Network) -> float:
     import morphops
 
     landmarks = network.xyz.reshape(len(network.world_from_scan), -1, 3)
-    aligned = morphops.gpa(landmarks, do_scaling=False, no_reflect=True, tol=1e-6)["aligned"]
+    with redirect_stdout(None):
+        found = morphops.gpa(landmarks, do_scaling=False, no_reflect=True, tol=1e-6)
+    aligned = found["aligned"] / found["b"][:, None, None]  # it always works at unit size
     return float(((aligned - aligned.mean(axis=0)) ** 2).sum() / network.sigma**2)

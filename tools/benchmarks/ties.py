@@ -40,7 +40,9 @@ def _ours(shape: tuple, blunders: str, covariances: bool = False, wrong: float =
 
 def _seed(network: networks.Network) -> Floats:
     models = np.full(len(network.world_from_scan), 6)
-    seeds = sequential_union(Sightings(network.scan, network.point, network.xyz, np.ones(len(network.xyz)), models, len(network.points))).group_from_scan
+    seeds = sequential_union(
+        Sightings(network.scan, network.point, network.xyz, np.ones(len(network.xyz)), models, len(network.points))
+    ).group_from_scan
     return np.linalg.inv(seeds[0]) @ seeds
 
 
@@ -54,7 +56,12 @@ def _gtsam(scans: int, marginals: bool) -> Timing:
         return run
 
     timing, run = timed(solve)
-    return replace(timing, best=min(seconds), first=seconds[0], value=tie_peers.sum_of_squares(network, run.world_from_scan, run.points))
+    return replace(
+        timing,
+        best=min(seconds),
+        first=seconds[0],
+        value=tie_peers.sum_of_squares(network, run.world_from_scan, run.points),
+    )
 
 
 def against_gtsam() -> str:
@@ -65,7 +72,17 @@ def against_gtsam() -> str:
         for blunders in ("keep",) if covariances else ("keep", "reject"):
             ours = apart(_ours, ("grid", scans), blunders, covariances)
             name = "gpa" if blunders == "keep" else "gpa, testing for blunders too"
-            rows.append(["", name, ours.seconds, f"{ours.first:.3g} s", f"{ours.best / theirs.best:.2f}", ours.memory, f"{ours.value[0]:.2f}"])
+            rows.append(
+                [
+                    "",
+                    name,
+                    ours.seconds,
+                    f"{ours.first:.3g} s",
+                    f"{ours.best / theirs.best:.2f}",
+                    ours.memory,
+                    f"{ours.value[0]:.2f}",
+                ]
+            )
     return markdown("task | program | time | first call | against GTSAM | peak memory | sum of squares", rows)
 
 
@@ -84,7 +101,10 @@ def shapes() -> str:
     found = [(name, apart(_ours, shape, "keep")) for name, shape in cases]
     wrong = apart(_ours, ("grid", 1_000), "reject", False, 0.03)
     found.append((f"grid, 1,000 scans, 720 blunders ({wrong.value[2]} rejected)", wrong))
-    return markdown("network | sightings | time | peak memory", [[name, f"{each.value[1]:,}", each.seconds, each.memory] for name, each in found])
+    return markdown(
+        "network | sightings | time | peak memory",
+        [[name, f"{each.value[1]:,}", each.seconds, each.memory] for name, each in found],
+    )
 
 
 def _morphops(scans: int, points: int) -> Timing:
@@ -95,7 +115,7 @@ def _morphops(scans: int, points: int) -> Timing:
 
 def landmarks() -> str:
     rows: list[list[object]] = []
-    for size in ((58, 24), (300, 50), (5, 2_000)):
+    for size in ((58, 24), (1_000, 50), (5, 200_000)):
         ours, theirs = apart(_ours, ("complete", *size), "keep"), apart(_morphops, *size)
         rows.append(["{:,} × {:,}".format(*size), "gpa", ours.seconds, ours.memory, f"{ours.value[0]:.2f}"])
         rows.append(["", "morphops", theirs.seconds, theirs.memory, f"{theirs.value:.2f}"])
@@ -118,12 +138,17 @@ def command(*arguments: object) -> Timing:
 def commands() -> str:
     with TemporaryDirectory() as name:
         folder, network = Path(name), networks.grid(10_000)
-        write_csv(folder / "ties.csv", {"scan": network.scan_names, "point": network.point_names, **dict(zip("xyz", network.xyz.T, strict=True))})
+        write_csv(
+            folder / "ties.csv",
+            {"scan": network.scan_names, "point": network.point_names, **dict(zip("xyz", network.xyz.T, strict=True))},
+        )
         (folder / "grid.yaml").write_text("ties: ties.csv\nsigma: 0.002\n")
         (folder / "hall.yaml").write_text(f"ties: '{DATA / 'networks/hall/ties.csv'}'\noutput: hall\n")
         found = {
             "`gpa --help`": command("--help"),
             "`gpa run`, the hall (7 scans)": command("run", folder / "hall.yaml"),
-            "`gpa run`, 10,000 scans, with blunder tests, covariances and the report": command("run", folder / "grid.yaml"),
+            "`gpa run`, 10,000 scans, with blunder tests, covariances and the report": command(
+                "run", folder / "grid.yaml"
+            ),
         }
     return markdown("command | time | peak memory", [[name, each.seconds, each.memory] for name, each in found.items()])
