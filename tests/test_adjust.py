@@ -193,3 +193,14 @@ def test_repeated_sightings_count_as_observations():
 def test_bad_arguments_are_refused(call, words):
     with pytest.raises(gpa.InputError, match=words):
         call()
+
+
+def test_control_with_an_x_but_no_y_draws_a_warning():
+    network = networks.complete(3, 8, sigma=0.001)
+    names = list(dict.fromkeys(network.point_names))
+    xyz = network.points.copy()
+    xyz[0, 1] = xyz[1, 2] = xyz[2, 0] = xyz[2, 1] = np.nan
+    result = gpa.adjust(network.ties(), control=gpa.Control(names, xyz))
+    assert [each for each in result.warnings if "x and y" in each] == [
+        f"the control has only one of x and y for {names[0]}; the other is taken as unknown"
+    ]

@@ -8,7 +8,7 @@ from gpa.adjustment.rejections import label
 from gpa.arrays import Groups
 from gpa.errors import counted, listing
 from gpa.network.graph import ScanNetwork
-from gpa.network.ties import lookalikes
+from gpa.network.ties import Control, lookalikes
 from gpa.pairwise.moments import Moments
 from gpa.pairwise.procrustes import degenerate_shape, spans_enough
 from gpa.transform import Model
@@ -28,6 +28,7 @@ def warnings_about(adjustment: Adjustment, network: ScanNetwork) -> list[str]:
         *lookalikes(
             "point", [*block.survey.names.points, *(block.survey.control.points if block.survey.control else [])]
         ),
+        *_half_positions(block.survey.control),
         *_blunders(adjustment),
         *_geometry(adjustment, network),
     ]
@@ -41,6 +42,14 @@ def _convergence(adjustment: Adjustment) -> list[str]:
     remaining = distance_to_optimum(adjustment.block.structure, solved.state)
     distance = f" and is still about {remaining:.3g} from the optimum" if np.isfinite(remaining) else ""
     return [f"the {solver} solver did not converge in {counted(solved.iterations, 'iteration')}{distance}; {remedy}"]
+
+
+def _half_positions(control: Control | None) -> list[str]:
+    """Height-only and plan-only control are usual. An x without its y is more often a slip."""
+    if control is None or not len(half := np.flatnonzero(control.known[:, 0] != control.known[:, 1])):
+        return []
+    names = listing(control.points[row] for row in half)
+    return [f"the control has only one of x and y for {names}; the other is taken as unknown"]
 
 
 def _blunders(adjustment: Adjustment) -> list[str]:

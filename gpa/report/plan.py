@@ -102,7 +102,8 @@ def network_plan(outcome: Outcome) -> dict:
     vector_scale = _exaggeration(lengths(offsets[vectors]), room, sheet)
     turns = -np.degrees(np.arctan2(directions[:, 1, 1], directions[:, 0, 1]))
     shortened = len(links.shared) > _MOST_LINKS or len(points) > _MOST_SYMBOLS or len(offsets) > _MOST_SYMBOLS
-    is_named = np.flatnonzero(roles != "tie")
+    with_rejection = np.unique(outcome.block.point_of[~outcome.kept])
+    is_named = np.union1d(np.flatnonzero(roles != "tie"), with_rejection)
     return {
         "sheet": sheet,
         "width": WIDTH,
@@ -113,7 +114,7 @@ def network_plan(outcome: Outcome) -> dict:
         "ties": _dots(points[roles == "tie"][:: len(points) // _MOST_POINTS + 1]),
         "control": _dots(points[np.isin(roles, ["control", "rejected control"])]),
         "check": _dots(points[roles == "check"]),
-        "rejected": _dots(points[np.unique(outcome.block.point_of[~outcome.kept])]),
+        "rejected": _dots(points[with_rejection]),
         "ellipses": np.column_stack([points, semi_axes[:, ::-1] * ellipse_scale[0], turns])[ellipses].round(2).tolist(),
         "vectors": _lines(anchors[vectors], anchors[vectors] + offsets[vectors] * [1, -1] * vector_scale[0]),
         "ellipse_scale": ellipse_scale,

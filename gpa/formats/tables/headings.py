@@ -8,7 +8,6 @@ from gpa.errors import InputError
 AXES = ("x", "y", "z")
 SIGMAS = ("sx", "sy", "sz")
 COVARIANCES = ("cxx", "cxy", "cxz", "cyy", "cyz", "czz")
-PRECISION = ("weight", "sigma", *SIGMAS, *COVARIANCES)
 SKIP = "skip"
 DEGREES = "degrees"
 
