@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpa.adjustment.adjust import adjust_survey
+from gpa.adjustment.blas import threads_for
 from gpa.adjustment.options import Options
 from gpa.adjustment.outcome import Outcome
 from gpa.adjustment.survey import Survey
@@ -57,7 +58,8 @@ def adjust(
         significance,
         datum,
     )
-    return Result(Outcome(adjust_survey(Survey(ties, control, options), progress)))
+    with threads_for(len(ties.scans)):
+        return Result(Outcome(adjust_survey(Survey(ties, control, options), progress)))
 
 
 def register(

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gpa.adjustment.blas import threads_for
 from gpa.adjustment.block import Block
 from gpa.adjustment.normal import Cofactors, Normal
 from gpa.adjustment.problem import State
@@ -30,8 +31,9 @@ class Reliability:
 
     def __init__(self, block: Block, state: State, kept: Bools) -> None:
         self.block, self.state, self.kept = block, state, kept
-        self.normal = Normal(block.structure, state)
-        self.cofactors: Cofactors = self.normal.cofactors()
+        with threads_for(len(block.scans)):
+            self.normal = Normal(block.structure, state)
+            self.cofactors: Cofactors = self.normal.cofactors()
         # Every observation at its full weight, against this solution.
         self._all = state if kept.all() else State(block.problem, state.poses, state.points, settle=False)
         self._count = len(block.rows)
