@@ -20,7 +20,7 @@ from gpa.formats.output_folder import OutputFolder
 from gpa.formats.poses import as_pose, read_poses
 from gpa.formats.sniff import is_table
 from gpa.formats.tables.layout import TableSpec
-from gpa.formats.tables.read import Table, read_points, read_ties
+from gpa.formats.tables.read import Table, converted_units, read_points, read_ties
 from gpa.network.ties import Control, Ties
 from gpa.transform import Model, Transform
 from gpa.weights import Instrument, Sigma, covariances
@@ -47,6 +47,7 @@ class Job:
     control_path: Path | None = None
     options: Options = field(default_factory=Options)
     crs: str | None = None
+    converted_from: dict[str, str] = field(default_factory=dict)  # the units of the source (ties) and target (control)
 
     @property
     def matches_clouds(self) -> bool:
@@ -169,6 +170,7 @@ def _load_control(job: Job, entry: TableEntry) -> None:
     covariance = np.where(table.has_sigma[:, None, None], table.covariance, unstated)
     job.control = Control(table.points, table.xyz, covariance=covariance, weight=np.where(weighted, table.weight, 1.0))
     job.control.has_sigmas, job.control_path = bool(table.has_sigma.any()), table.path
+    job.converted_from |= converted_units(target=[table])
 
 
 def _tie_tables(job: Job, entry: TableEntry, route: Route) -> list[tuple[Table, list[str]]]:
@@ -197,13 +199,16 @@ def _load_scan(job: Job, entry: ScanEntry, route: Route, tied: set[str]) -> list
         raise job.file.error(
             route, f"{entry.cloud} holds {len(clouds)} scans, which cannot share a name or ties; pick one with index"
         )
-    if not (clouds or specs) and entry.name not in tied:
+    if not (clouds or specs) and entry.name not in tied and entry.name not in job.clouds:
         raise job.file.error(route, f"no scan is named {entry.name!r}; give it a cloud or ties, or correct the name")
     names = [entry.name] if entry.name else [name for name, _ in clouds] or [specs[0].path.stem]
     for name in names:
-        if name in job.entries:
+        earlier = job.entries.get(name, ScanEntry())
+        if name in job.entries and ((earlier.cloud is None) == (entry.cloud is None) or (earlier.ties and entry.ties)):
             raise job.file.error(route, f"two scans are named {name!r}; list them apart, each as {{name, cloud}}")
-        job.entries[name] = entry
+        # An entry without a cloud amends the scan of its name, which a pattern may have brought.
+        base, amendment = (entry, earlier) if entry.cloud else (earlier, entry)
+        job.entries[name] = base.model_copy(update={key: value for key, value in amendment if value is not None})
     applied = job.file.config.stored_poses == "apply"
     for name, (_, stored) in zip(names, clouds, strict=False):
         job.clouds[name] = ScanCloud(stored, stored.pose if applied and stored.pose else Transform.identity())
@@ -271,11 +276,13 @@ def _join_ties(job: Job, tables: list[tuple[Table, list[str]]]) -> None:
     points = [name for table, _ in tables for name in table.points]
     weights = np.where(weighted, weight, 1.0) if weighted.any() else None
     job.ties = Ties(scans, points, xyz, covariance=covariance if stated.any() else None, weight=weights)
-    if job.clouds and (units := {table.unit for table, _ in tables} - {None, "m"}):
-        job.notes.append(
-            f"the ties were converted from {listing(units)} to metres, but "
-            "clouds are never converted; they must be in metres"
-        )
+    job.converted_from |= converted_units(source=[table for table, _ in tables])
+    if units := job.converted_from.get("source"):
+        converted = f"the ties were converted from {units} to metres, but"
+        if job.clouds:
+            job.notes.append(f"{converted} clouds are never converted; they must be in metres")
+        if config.sigma is not None or own:
+            job.notes.append(f"{converted} the config's sigma is not; it must be in metres")
 
 
 def _fill(job: Job, covariance: Floats, xyz: Floats, rows: np.ndarray, sigma: Sigma, route: Route) -> None:

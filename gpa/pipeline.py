@@ -47,6 +47,8 @@ def run(
     config: str | os.PathLike[str], out: str | os.PathLike[str] | None = None, *, progress: Progress = silent
 ) -> Result:
     """Do the job that a config describes, and write its results to `out` or to the config's `output.directory`."""
+    if not isinstance(config, str | os.PathLike):
+        raise InputError("give the path of a YAML config; for data in memory, use gpa.adjust or gpa.register")
     done = run_job(Path(config), None if out is None else Path(out), progress)
     return Result(done.outcome, {name: partial(_whole, cloud) for name, cloud in done.job.clouds.items()})
 
@@ -75,7 +77,9 @@ def run_job(config: Path, out: Path | None, progress: Progress) -> Run:
         found = findings(outcome)
         settings = _resolved_config(job, outcome)
         named = {_relative(path, config.parent): digest for path, digest in checksums.items()}
-        provenance = Provenance(config.stem, settings, named, job.file.config.stored_poses, stems, clouds)
+        provenance = Provenance(
+            config.stem, settings, named, job.file.config.stored_poses, stems, clouds, job.converted_from
+        )
         (folder / CONFIG).write_text(settings, encoding="utf-8")
         write_report(folder / REPORT, outcome, found, provenance, samples)
         write_results(folder, outcome, found, provenance)

@@ -87,7 +87,10 @@ class Transform:
 
     def apply(self, points: ArrayLike) -> Floats:
         """Move (..., k) points."""
-        moved = np.asarray(points, dtype=np.float64) @ self.linear.T
+        xyz, k = np.asarray(points, dtype=np.float64), len(self.linear)
+        if xyz.shape[-1:] != (k,):
+            raise InputError(f"the points have shape {xyz.shape}; give them as rows of {k} coordinates")
+        moved = xyz @ self.linear.T
         moved += self.translation
         return moved
 

@@ -58,9 +58,13 @@ class Survey:
             np.flatnonzero((points >= 0) & is_check),
         )
         self.control_points, self.check_points = points[self.control_rows], points[self.check_rows]
+        if not len(self.ties):
+            raise ControlError("control needs ties, which say where its points lie in the scans; add a tie table")
+        if len(self.check_rows) and not len(self.control_rows):
+            raise ControlError("too little control: the scans see only check points; take at least 3 out of check")
         if not len(self.control_rows):
             raise ControlError(
-                f"too little control: no scan sees a control point other than check points. The control has "
+                "too little control: no scan sees a control point. The control has "
                 f"{listing(control.points)}; the ties have {listing(self.ties.points)}. Make the names match"
             )
         if unseen := [name for name in control.points if name not in index]:

@@ -1,8 +1,8 @@
 """gpa apply: move a cloud or a table with a saved transform."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from gpa.formats.clouds.read import open_scans, require_cartesian, scan_names
 from gpa.formats.clouds.stream import Placed
 from gpa.formats.clouds.write import Export, crs_as_wkt, export
 from gpa.formats.files import written_whole
-from gpa.formats.output_folder import RESULT
+from gpa.formats.output_folder import CLOUDS, RESULT
 from gpa.formats.poses import is_result, poses_in, read_json, read_matrix
 from gpa.formats.sniff import is_table
 from gpa.formats.tables.headings import COVARIANCES
@@ -29,19 +29,38 @@ class Saved:
     path: Path
     transforms: dict[str, Transform]
     stored_poses: str | None  # how the run that wrote them took stored poses, if a run did
+    converted_from: dict[str, str] = field(default_factory=dict)  # the units of its source and target tables
+    run_folder: Path | None = None
+
+    def own_scan(self, wanted: str | None, present: Collection[str], path: Path, notes: list[str]) -> str | None:
+        """The one scan of several in a file that a run's transform belongs to, if it is that of one scan."""
+        if self.run_folder is None or len(present) < 2 or not (wanted or len(self.transforms) == 1):
+            return None
+        name = wanted or next(iter(self.transforms))
+        if name not in present:
+            raise InputError(
+                f"{path}: holds the scans {listing(present)}, and the transform is that of {name!r}; "
+                "give the run's result.json"
+            )
+        notes.append(f"only the scan {name} is written, since the transform is its own")
+        return name
 
 
 def read_saved(path: Path) -> Saved:
     if path.suffix.lower() == ".json":
         document = read_json(path)
-        return Saved(
-            path, poses_in(document, path), document.get("stored_poses", "start") if is_result(document) else None
-        )
-    transform, stored_poses = read_matrix(path), None
+        transforms = poses_in(document, path)
+        units = document.get("converted_from") if isinstance(document, dict) else None
+        saved = Saved(path, transforms, None, units if isinstance(units, dict) else {})
+        if not is_result(document):
+            return saved
+        return replace(saved, stored_poses=document.get("stored_poses", "start"), run_folder=path.resolve().parent)
+    transform = read_matrix(path)
     with suppress(InputError):
         run = read_saved(path.resolve().parent.parent / RESULT)
-        stored_poses = run.stored_poses if transform in run.transforms.values() else None
-    return Saved(path, {path.stem: transform}, stored_poses)
+        if transform in run.transforms.values():
+            return replace(run, path=path, transforms={path.stem: transform})
+    return Saved(path, {path.stem: transform}, None)
 
 
 def apply_file(
@@ -67,13 +86,25 @@ def apply_file(
             )
         return saved.transforms[chosen].inverse() if inverse else saved.transforms[chosen]
 
+    unit = saved.converted_from.get("target" if inverse else "source")
     if spec.columns or is_table(spec.path):
-        count, notes = _move_table(spec, output, transform_for)
+        count, notes = _move_table(spec, output, transform_for, saved, scan, unit)
     else:
+        is_registered = spec.path.parent.name == CLOUDS and (spec.path.parent.parent / RESULT).exists()
+        if is_registered and not inverse and spec.path.resolve().parent.parent == saved.run_folder:
+            raise InputError(
+                f"{spec.path}: this run has moved it already; give the original cloud, or --inverse to move it back"
+            )
         # A run's matrix already holds the stored pose, unless the run applied that on reading.
         default = "apply" if inverse or saved.stored_poses in (None, "apply") else "ignore"
         posed = choice("--stored-poses", stored_poses or default, ("apply", "ignore")) == "apply"
         count, notes = _move_cloud(spec.path, output, transform_for, posed, crs and crs_as_wkt(crs), saved, scan)
+        if is_registered and not inverse and saved.run_folder:
+            notes.append("the input is a registered cloud of another run, so it has now been moved twice")
+        if unit:
+            notes.append(
+                f"the transform was found from tables in {unit}, but is in metres; the cloud must be in metres"
+            )
     terminal = Terminal()
     terminal.line(f"Wrote {counted(count, 'point')} to {output}")
     terminal.items("Notes", notes)
@@ -88,18 +119,11 @@ def _move_cloud(
     saved: Saved,
     only: str | None,
 ) -> tuple[int, list[str]]:
-    scans, notes = open_scans(path), []
+    scans, notes = open_scans(path), list[str]()
     if not scans:
         raise InputError(f"{path}: the cloud is empty; export it again")
     named = dict(zip(scan_names(scans), scans, strict=True))
-    if saved.stored_poses is not None and len(named) > 1 and (only or len(saved.transforms) == 1):
-        name = only or next(iter(saved.transforms))
-        if name not in named:
-            raise InputError(
-                f"{path}: holds the scans {listing(named)}, and the transform is that of {name!r}; "
-                "give the run's result.json"
-            )
-        notes.append(f"only the scan {name} is written, since the transform is its own")
+    if name := saved.own_scan(only, named, path, notes):
         named = {name: named[name]}
     placed = []
     for name, scan in named.items():
@@ -117,7 +141,14 @@ def _move_cloud(
     return done.points, notes + done.notes
 
 
-def _move_table(spec: TableSpec, output: Path, transform_for: Callable[[str], Transform]) -> tuple[int, list[str]]:
+def _move_table(
+    spec: TableSpec,
+    output: Path,
+    transform_for: Callable[[str], Transform],
+    saved: Saved,
+    only: str | None,
+    unit: str | None,
+) -> tuple[int, list[str]]:
     if output.suffix.lower() not in (".csv", ".txt"):
         raise InputError(
             f"{output}: {spec.path} is a table of named points, which is written as .csv; change the suffix"
@@ -125,8 +156,16 @@ def _move_table(spec: TableSpec, output: Path, transform_for: Callable[[str], Tr
     notes: list[str] = []
     table = read_table(spec, notes, gaps=False)
     scans = np.array(table.scans or [spec.path.stem] * len(table.points))
+    if unit and table.unit is None:
+        raise InputError(
+            f"{spec.path}: states no unit, and {saved.path} was found from a table in {unit}; "
+            f"add --units {unit}, or --units m"
+        )
     xyz, covariance = table.xyz.copy(), table.covariance.copy()
-    for name in np.unique(scans).tolist():
+    names = np.unique(scans).tolist()
+    if own := saved.own_scan(only, names, spec.path, notes):
+        names = [own]
+    for name in names:
         rows, transform = scans == name, transform_for(name)
         xyz[rows], covariance[rows] = (
             transform.apply(xyz[rows]),
@@ -142,6 +181,9 @@ def _move_table(spec: TableSpec, output: Path, transform_for: Callable[[str], Tr
         columns[f"{title} (original)" if title in columns else title] = cells
     if table.unit not in (None, "m"):
         notes.append(f"the coordinates were converted from {table.unit} to metres")
+    written = np.flatnonzero(np.isin(scans, names))
+    for title, cells in columns.items():
+        columns[title] = cells[written] if isinstance(cells, np.ndarray) else [cells[row] for row in written]
     with written_whole(output) as partial:
         write_csv(partial, columns)
-    return len(xyz), [note.replace("columns not used", "columns copied unchanged") for note in notes]
+    return len(written), [note.replace("columns not used", "columns copied unchanged") for note in notes]

@@ -9,7 +9,7 @@ from gpa.arrays import Floats, lengths
 from gpa.errors import InputError, counted, listing
 from gpa.formats.results import plain
 from gpa.formats.tables.layout import TableSpec
-from gpa.formats.tables.read import Table, read_points
+from gpa.formats.tables.read import Table, converted_units, read_points
 from gpa.network.ties import lookalikes
 from gpa.pairwise.fitting import Fit, fit
 from gpa.pairwise.parameters import Parameters
@@ -52,7 +52,12 @@ def fit_files(source_spec: TableSpec, target_spec: TableSpec, options: dict[str,
     if as_json:
         print(
             json.dumps(
-                _document(result, options["scale_axes"]) | {"unmatched": unmatched, "warnings": warnings},
+                _document(result, options["scale_axes"])
+                | {
+                    "converted_from": converted_units(source=[source], target=[target]),
+                    "unmatched": unmatched,
+                    "warnings": warnings,
+                },
                 indent=1,
                 allow_nan=False,
             )

@@ -19,6 +19,7 @@ from gpa.report.terminal import Terminal
 CONFIG_NAME = "gpa.yaml"
 _DEPTHS = ("*", "*/*", "*/*/*")
 _CONTROL_NAME = re.compile(r"control|gcp|fixed|known|festpunkt|passpunkt", re.IGNORECASE)
+_BEYOND_A_SCAN = 1e5
 _SETTINGS = """\
 model: rigid             # levelled | rigid | similarity | affine
 # sigma: 0.002           # metres; or [sx, sy, sz]; or {range: 0.001, angle_arcsec: 8}. Without it: unit weights
@@ -41,6 +42,8 @@ class _Found:
     point_tables: list[Path] = field(default_factory=list)
     poses: list[Path] = field(default_factory=list)
     passed_over: list[str] = field(default_factory=list)
+    far_from_origin: list[Path] = field(default_factory=list)
+    with_sigmas: list[Path] = field(default_factory=list)
 
 
 def _look_through(folder: Path) -> _Found:
@@ -57,7 +60,10 @@ def _look_through(folder: Path) -> _Found:
             if suffix == ".json":
                 found.poses += [path] if read_poses(path) else []
             elif suffix in (*CLOUD_SUFFIXES, *TABLE_SUFFIXES) and is_table(path):
-                (found.ties if read_table(TableSpec(path), [], gaps=True).scans else found.point_tables).append(path)
+                table = read_table(TableSpec(path), [], gaps=True)
+                (found.ties if table.scans else found.point_tables).append(path)
+                found.far_from_origin += [path] if (abs(table.xyz) > _BEYOND_A_SCAN).any() else []
+                found.with_sigmas += [path] if table.has_sigma.any() else []
             elif suffix in CLOUD_SUFFIXES:
                 if not any(scan.records != 0 for scan in open_scans(path)):
                     raise InputError(f"{path}: holds no points")
@@ -88,6 +94,15 @@ def write_config(folder: Path) -> None:
     control = [table for table in found.point_tables if _CONTROL_NAME.search(table.stem) and table.stem not in stems][
         :1
     ]
+    remarks = []
+    if (
+        not control
+        and len(far := found.far_from_origin) == 1
+        and far[0] in found.point_tables
+        and far[0].stem not in stems
+    ):
+        control = far
+        remarks.append(f"{far[0]} is taken for the control: no other table has such large coordinates")
     rest = [table for table in found.point_tables if table not in control]
     ties = found.ties[:1] or [table for table in rest if table.stem in stems] or (rest if len(rest) > 1 else [])
     spare = [table for table in (*found.ties, *rest) if table not in ties]
@@ -129,5 +144,8 @@ def write_config(folder: Path) -> None:
         f"Wrote {path}: {counted(len(found.clouds), 'cloud file')}, {counted(len(ties), 'tie table')}, "
         f"{'with' if control and ties else 'no'} control"
     )
+    if control and ties and control[0] in found.with_sigmas and not set(ties) & set(found.with_sigmas):
+        remarks.append("the control has sigmas and the ties have none; set sigma in the config, to weigh them rightly")
+    terminal.items("Notes", remarks if ties else [])
     terminal.items("Passed over", unused + found.passed_over)
     terminal.line(f"Check it, then: gpa run {path}")

@@ -26,6 +26,7 @@ class Provenance:
     stored_poses: str = "start"
     stems: dict[str, str] = field(default_factory=dict)  # by scan
     clouds: dict[str, dict[str, Any]] = field(default_factory=dict)  # by scan: its file, and its place in that
+    converted_from: dict[str, str] = field(default_factory=dict)
 
 
 def write_results(folder: Path, outcome: Outcome, findings: list[str], provenance: Provenance) -> None:
@@ -119,6 +120,7 @@ def _document(outcome: Outcome, findings: list[str], provenance: Provenance) -> 
         "reference": outcome.reference,
         "datum": "control" if outcome.reference is None else options.datum,
         "stored_poses": provenance.stored_poses,
+        "converted_from": provenance.converted_from,
         **statistics,
         "unregistered": outcome.unregistered,
         "rejected": [_rejection(each) for each in outcome.adjustment.rejected],

@@ -14,6 +14,7 @@ from gpa.pairwise.optimum import Solution, minima
 from gpa.pairwise.procrustes import (
     FAR_BETTER,
     looks_mirrored,
+    looks_rescaled,
     mean_square_misfit,
     seeding_fit,
     size_ratio,
@@ -178,11 +179,16 @@ def _helmert(pair: Pair, quadratic: Quadratic, method: str) -> Solved:
             else (f"in {rank} dimensions", "the turns about them")
         )
         warnings.append(
-            f"the points are {shape}, so {turn} is undetermined; "
+            f"the points are {shape}{'' if pair.translate else ' as seen from the origin'}, so {turn} is undetermined; "
             "the smallest rotation is given, and it holds for no point off them"
         )
     elif len(pair.source) > len(cross) and looks_mirrored(moments, family.model):
         warnings.append(f"the two sets are mirror images, which no rotation can fit; {_MIRROR_REMEDY}")
+    if pair.translate and family.model < Model.similarity and looks_rescaled(moments, family.model):
+        warnings.append(
+            f"the target is {float(size_ratio(moments)):.4g} times the size of the source; "
+            "state their units, or use the similarity model"
+        )
     solution = Solution(rotation, quadratic.best_scales(family, rotation))
     if not pair.has_point_weights:
         others = [] if free > 1 else [each for each in minima(quadratic, family, moments) if each.is_proper]

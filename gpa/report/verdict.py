@@ -13,6 +13,8 @@ from gpa.weights import inverse_root_on
 _POOR_FIT = 0.01
 # A scan is weak if its turn's sigma, at the edge of its own points, is this many times a sighting's sigma.
 _WEAK = 100.0
+# Below this σ0 the sigmas are no mere caution, and the tests that rest on them are blind.
+_SIGMAS_FAR_TOO_LARGE = 0.2
 
 
 def findings(outcome: Outcome) -> list[str]:
@@ -47,6 +49,18 @@ def _fit(outcome: Outcome) -> list[str]:
             f"the global test fails: σ0 is {sigma0_in_words(outcome)}, above {test.upper:.3f}; "
             "the data are worse than their sigmas, or the model does not fit"
         )
+    sigma0 = outcome.sigma0
+    if test is not None and sigma0 and outcome.block.least_variance**0.5 < sigma0 < _SIGMAS_FAR_TOO_LARGE:
+        tests = outcome.tests
+        hidden = np.flatnonzero(outcome.kept & ~tests.failed & (tests.statistic > sigma0 * tests.critical))
+        if len(hidden):
+            names = listing(
+                (label(*outcome.block.names_of(row)) for row in hidden[np.argsort(-tests.statistic[hidden])]), 3
+            )
+            found.append(
+                f"the sigmas are {1 / sigma0:.0f} times the residuals, which hides probable blunders: {names}; "
+                "lower the sigmas (the config's sigma is in metres)"
+            )
     poor = np.flatnonzero(outcome.rms > _POOR_FIT * outcome.block.radii * outcome.state.poses.scale.mean(axis=1))
     if len(poor) and (test is None or found):
         names = listing(outcome.scans[scan] for scan in poor)

@@ -260,3 +260,9 @@ def _without_repeats(table: Table, notes: list[str], *, may_differ: bool) -> Tab
             f"line {listing(again)}"
         )
     return table.rows(keep)
+
+
+def converted_units(**sides: list[Table]) -> dict[str, str]:
+    """For each side of a transform whose tables were not in metres, what they were in."""
+    units = {side: sorted({table.unit or "m" for table in tables} - {"m"}) for side, tables in sides.items()}
+    return {side: listing(found) for side, found in units.items() if found}
