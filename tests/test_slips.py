@@ -8,6 +8,7 @@ import pytest
 
 import gpa
 from tests.helpers import ROOT, cli, config, read_rows, write_points, write_rows
+from tools.simulate import networks
 
 WORKSHOP = ROOT / "scans" / "workshop"
 TIES = [line.split(",") for line in (WORKSHOP / "ties.csv").read_text().splitlines()[2:]]
@@ -85,3 +86,25 @@ def test_the_wrong_kind_of_argument_is_an_input_error():
         gpa.run({"ties": "ties.csv"})
     with pytest.raises(gpa.InputError, match="rows of 3"):
         gpa.Transform(np.eye(4)).apply([1, 2])
+
+
+@pytest.mark.parametrize(("model", "targets"), [("rigid", 4), ("rigid", 5), ("similarity", 6), ("affine", 10)])
+@pytest.mark.parametrize("mirrored", [0, 2])
+def test_a_mirrored_scan_with_few_targets_is_left_out(model, targets, mirrored):
+    for seed in range(6):
+        network = networks.complete(4, targets, sigma=0.0002, seed=seed)
+        xyz = np.where((network.scan == mirrored)[:, None], network.xyz * [1, -1, 1], network.xyz)
+        result = gpa.adjust(gpa.Ties(network.scan_names, network.point_names, xyz, sigma=0.0002), model=model)
+        (name,) = result.unregistered
+        assert name == network.scan_names[np.argmax(network.scan == mirrored)] and not result.rejected
+        assert "mirrored" in result.unregistered[name]
+
+
+def test_flat_targets_are_not_called_mirrored_under_the_affine_model():
+    xyz = np.tile(CUBE * [1, 1, 0], (6, 1)) + np.random.default_rng(0).normal(0, 0.002, (48, 3))
+    result = gpa.adjust(gpa.Ties(np.repeat(list("abcdef"), 8), list("PQRSTUVW") * 6, xyz, sigma=0.002), model="affine")
+    assert len(result.unregistered) == 5 and all("coplanar" in reason for reason in result.unregistered.values())
+
+
+def test_one_scan_alone_is_no_pass():
+    assert "nothing was adjusted" in gpa.adjust(gpa.Ties(["a"] * 8, list("PQRSTUVW"), CUBE)).warnings[0]

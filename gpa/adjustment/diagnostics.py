@@ -82,7 +82,9 @@ def _geometry(adjustment: Adjustment, network: ScanNetwork) -> list[str]:
     if problem.links:
         return []  # the cloud links check and hold what the ties do not
     found = []
-    if len(block.scans) > 1 and adjustment.solved.state.problem.redundancy <= 0:
+    if len(block.survey.names.scans) == 1 and not len(block.controls):
+        found.append("there is one scan and no control, so nothing was adjusted or checked; add scans or control")
+    elif (len(block.scans) > 1 or len(block.controls)) and adjustment.solved.state.problem.redundancy <= 0:
         found.append("the network has no redundancy, so nothing checks it; add points")
     if len(block.scans) > 2 and (bridges := network.bridges()):
         names = listing(f"{block.scan_name(first)}–{block.scan_name(second)}" for first, second in bridges)

@@ -10,7 +10,7 @@ from gpa.errors import counted, listing
 from gpa.network.graph import ScanNetwork
 from gpa.network.union import Sightings, Union, moved
 from gpa.pairwise.moments import Moments
-from gpa.pairwise.procrustes import degenerate_shape, looks_mirrored, looks_rescaled, size_ratio
+from gpa.pairwise.procrustes import degenerate_shape, looks_mirrored, looks_rescaled, size_ratio, spans_enough
 from gpa.transform import Model
 
 
@@ -73,7 +73,9 @@ def _poorly_tied(shared: Ints, moments: Moments, model: Model, names: Names) -> 
     points = f"{counted(len(shared), 'point')} with the network ({names.of_points(shared)})"
     if len(shared) < model.points_needed:
         return f"shares only {points}; needs {model.points_needed}"
-    if len(shared) > model.points_needed and looks_mirrored(moments, model):
+    # Noise alone decides the handedness of an affine fit to a flat set.
+    is_flat = model is Model.affine and not spans_enough(moments.target, model, np.inf)
+    if len(shared) > model.points_needed and not is_flat and looks_mirrored(moments, model):
         return f"shares {points}, but fits them only when mirrored; two of its axes are probably swapped"
     if looks_rescaled(moments, model):
         return (

@@ -111,6 +111,8 @@ class _Growth:
                 label += 1
 
     def _grow(self, root: int, label: int) -> None:
+        # A refused fit must leave no trace: a mirrored scan would pass next time by its three trusted points.
+        self.group_from_body[root], self.distrusted[self.network.by_scan.rows_of(root)] = np.eye(4), False
         members = [np.array([root])]
         waiting = self._add(members[0], label)
         touched = [waiting]

@@ -176,7 +176,7 @@ def _helmert(pair: Pair, quadratic: Quadratic, method: str) -> Solved:
             if rank == 0
             else ("collinear", "the turn about their line")
             if rank == 1
-            else (f"in {rank} dimensions", "the turns about them")
+            else (f"in {rank} dimensions", "the turning about them")
         )
         warnings.append(
             f"the points are {shape}{'' if pair.translate else ' as seen from the origin'}, so {turn} is undetermined; "
@@ -223,7 +223,8 @@ def _affine(pair: Pair, quadratic: Quadratic, method: str, start: str) -> Solved
     lowest = Solved(pair, found[0], quadratic)
     noise = float(np.sqrt(lowest.sum_of_squares / moments.weight))
     if len(pair.source) < 3 or spanned(moments.target, noise) < k - 1 or spanned(moments.source, 0.0) < k - 1:
-        raise InputError(f"the points are collinear, so they cannot determine {k} scales; add points off their line")
+        shape, remedy = ("are collinear", "off their line") if k <= 3 else ("span too few dimensions", "in the others")
+        raise InputError(f"the points {shape}, so they cannot determine {k} scales; add points {remedy}")
     proper = next((each for each in found if each.is_proper), None)
     optimum = None if proper is None else Solved(pair, proper, quadratic)
     rounding = 1e-24 * float(squared(quadratic.goal))

@@ -27,7 +27,9 @@ def sigma0_in_words(outcome: Outcome) -> str:
 
 
 def global_test_in_words(outcome: Outcome) -> str:
-    test = outcome.precision.global_test if outcome.has_precision else None
+    if not outcome.has_precision:
+        return "no global test: the normal equations are singular"
+    test = outcome.precision.global_test
     if test is None or outcome.sigma0 is None:
         if not outcome.sightings and outcome.redundancy > 0:
             return "how the loops close, against the cloud links' own precision"
