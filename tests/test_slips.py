@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gpa
-from tests.helpers import ROOT, cli, config, read_rows, write_points, write_rows
+from tests.helpers import ROOT, UTM, cli, config, read_rows, read_with_open3d, write_points, write_rows
 from tools.simulate import networks
 
 WORKSHOP = ROOT / "scans" / "workshop"
@@ -108,3 +108,37 @@ def test_flat_targets_are_not_called_mirrored_under_the_affine_model():
 
 def test_one_scan_alone_is_no_pass():
     assert "nothing was adjusted" in gpa.adjust(gpa.Ties(["a"] * 8, list("PQRSTUVW"), CUBE)).warnings[0]
+
+
+def workshop_clouds(*names):
+    return {name: read_with_open3d(WORKSHOP / f"{name}.ply")["positions"].astype(float) for name in names}
+
+
+def test_a_model_that_cannot_close_the_gaps_is_named():
+    clouds = workshop_clouds("S01", "S02", "S03")
+    assert not gpa.register(clouds).warnings
+    assert "use model: rigid" in gpa.register(clouds, model="levelled").warnings[0]
+    stretched = {"S01": clouds["S01"], "S02": 1.01 * clouds["S02"]}
+    assert "use model: similarity" in gpa.register(stretched).warnings[0]
+    assert not gpa.register(stretched, model="similarity").warnings
+
+
+@pytest.mark.parametrize("row", [0, 1, 20_000])
+def test_a_point_at_the_origin_of_a_utm_cloud_does_no_harm(row):
+    clouds = workshop_clouds("S01", "S02")
+    clean = gpa.register(clouds).transforms["S02"].apply(clouds["S02"])
+    found = gpa.register(clouds | {"S02": np.insert(clouds["S02"] + UTM, row, 0, axis=0)}).transforms["S02"]
+    assert np.abs(found.apply(clouds["S02"] + UTM) - clean).max() < 0.001
+
+
+def test_a_copied_cloud_is_no_pass(tmp_path):
+    for name in "ab":
+        shutil.copy(WORKSHOP / "S01.ply", tmp_path / f"{name}.ply")
+    assert any("copies of one another" in each for each in gpa.run(config(tmp_path, scans="*.ply")).warnings)
+
+
+@pytest.mark.parametrize(("viewpoint", "noted"), [("10 0 0 1 0 0 0", True), ("0.0 0 0 1.00 0 -0 0", False)])
+def test_a_pcd_viewpoint_is_noted(tmp_path, viewpoint, noted):
+    header = f"FIELDS x y z\nSIZE 4 4 4\nTYPE F F F\nWIDTH 1\nHEIGHT 1\nVIEWPOINT {viewpoint}\nPOINTS 1\nDATA ascii\n"
+    (tmp_path / "a.pcd").write_text(f"VERSION 0.7\n{header}1 2 3\n")
+    assert ("VIEWPOINT" in cli("info", tmp_path / "a.pcd").out) == noted

@@ -169,6 +169,11 @@ def _matched(
             f"the matches of {listing(f'{links[link].first}–{links[link].second}' for link in restless)} "
             "had not settled"
         )
+    if verdicts is not None:
+        warnings += _strain(verdicts, links)
+    copies = [name for name, key in zip(names, keys, strict=True) if sources[usable[0]].key and keys.count(key) > 1]
+    if copies:
+        warnings.append(f"the clouds of {listing(copies)} are copies of one another, so their fit proves nothing")
     terms = LinkTerms.none() if verdicts is None else verdicts.terms.only(np.arange(len(verdicts.terms)), numbers)
     from_files = placement.matrices @ np.linalg.inv(to_centres)
     return CloudTerms(
@@ -183,6 +188,18 @@ def _matched(
         reasons,
         warnings,
     )
+
+
+def _strain(verdicts: Verdicts, links: list[CloudLink]) -> list[str]:
+    strained = [links[link] for link in verdicts.strained]
+    if not strained:
+        return []
+    remedy = {
+        Model.levelled: "if the scans are not level, use model: rigid",
+        Model.rigid: "if the scans differ in scale, use model: similarity",
+    }.get(Model(verdicts.scans.models.min()), "a scan may be distorted")
+    pairs = listing((f"{link.first}–{link.second} (gap {link.gap:.3g})" for link in strained), 3)
+    return [f"the surfaces lie apart by far more than their noise, and could fit better: {pairs}; {remedy}"]
 
 
 def _judged(

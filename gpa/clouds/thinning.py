@@ -17,6 +17,7 @@ _ASKEW = rotation_from_vector(np.array([0.43, 0.71, 0.29]))
 _MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9], np.uint64)
 _STEPS_AN_OCTAVE = 4
 _MOST_PROBES = 24_000
+_STRAY = 1000.0  # times the median distance from the middle
 MOST_POINTS = 400_000
 
 
@@ -52,7 +53,10 @@ def voxel_for(xyz: Floats, wanted: int, probes: int = _MOST_PROBES) -> float:
     """The voxel size at which about `wanted` voxels hold a surface. A voxel with a lone point is no surface."""
     xyz = np.ascontiguousarray(xyz[:: max(len(xyz) // probes, 1)])
     wanted, bits = max(min(wanted, len(xyz) // 5), 1), _bits_for(wanted)
-    radius = float(np.sqrt(np.median(squared(xyz - xyz.mean(axis=0))))) or 1.0
+    # One point at the origin of a UTM cloud would drag the mean far outside it.
+    out = squared(xyz - np.median(xyz[:: len(xyz) // 500 + 1], axis=0))
+    centre = xyz[out <= _STRAY**2 * np.median(out)].mean(axis=0)
+    radius = float(np.sqrt(np.median(squared(xyz - centre)))) or 1.0
     step, best = round(_STEPS_AN_OCTAVE * np.log2(5 / np.sqrt(wanted))), (np.inf, 0)
     tried: set[int] = set()
     while step not in tried and len(tried) < 12:

@@ -21,6 +21,8 @@ _FEWEST_MATCHES = 30
 _GAP_IN_SPACINGS, _GAP_IN_NOISES = 0.25, 3.0
 # A gap this many times the job's usual one is wrong too, however small.
 _GAP_IN_USUAL_GAPS = 15.0
+# A link is strained if a motion of its own would remove this share of its sum of squares.
+_STRAINED = 0.75
 
 
 @dataclass
@@ -57,6 +59,7 @@ class Verdicts:
             self.reasons[link] = (
                 f"too little overlap ({self.overlap[:, link].max():.0%}, {self.count[link]:.0f} matches)"
             )
+        self._above_the_noise = self.gap > np.maximum(_GAP_IN_NOISES * noise, 1e-3 * spacing)
         self._clean: list[int] = []
         self.strict, self.groups, self.weak = self._bonded()
 
@@ -68,6 +71,17 @@ class Verdicts:
     def upheld(self) -> Ints:
         """Groups within which nothing speaks against the poses, though some may slide."""
         return components(len(self.scans), self.first[self._clean], self.second[self._clean])
+
+    @property
+    def strained(self) -> Ints:
+        """Used links, the widest first, whose gap is not noise but a tilt, scale or shift that the job forbids."""
+        links = np.flatnonzero(self.used & self._above_the_noise)
+        moments = both_ways(self.refined.evidence.matches.moments, self.between)[links]
+        normal, pull = moments[:, :7, :7], moments[:, :7, 7:]
+        normal = normal + np.eye(7) * (1e-9 * np.einsum("nii->ni", normal) + 1e-100)[:, None]
+        removed = (transposed(pull) @ np.linalg.solve(normal, pull))[:, 0, 0]
+        links = links[removed > _STRAINED * moments[:, 7, 7]]
+        return links[np.argsort(-self.gap[links], kind="stable")]
 
     def _checked(self, link: int) -> Agreement:
         """Look at a link's empty space and near misses, and reject it if they are too many."""

@@ -1,5 +1,6 @@
 """Reading PCD: text, binary and LZF-compressed."""
 
+import re
 import struct
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -29,6 +30,7 @@ _PADDING = "_"
 _BEST_LZF_RATIO = 88
 
 _Columns = Callable[[], Iterator[dict[str, NDArray]]]
+_NO_VIEWPOINT = r"(-?0(\.0*)? ){3}1(\.0*)?( -?0(\.0*)?){3}"
 
 
 def open_pcd(path: Path, size: int) -> list[StoredScan]:
@@ -52,7 +54,7 @@ def open_pcd(path: Path, size: int) -> list[StoredScan]:
         raise cut_short(path, count, found)
     notes: tuple[str, ...] = ()
     viewpoint = header.get("VIEWPOINT", (0, []))[1]
-    if any(word.rstrip("0").rstrip(".").lstrip("-") not in ("", "0", "1") for word in viewpoint):
+    if viewpoint and not re.fullmatch(_NO_VIEWPOINT, " ".join(viewpoint)):
         notes = (f"{path}: its VIEWPOINT says where the sensor stood; it is not applied to the points or carried over",)
     return [StoredScan(path, partial(_clouds, path, columns), count, notes=notes)]
 
