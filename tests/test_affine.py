@@ -6,6 +6,7 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 import gpa
+from gpa.pairwise.quadratic import Family
 from tests.helpers import PUBLISHED, cli
 from tools.simulate.pairs import MILD, STRONG, national_network
 
@@ -131,3 +132,10 @@ def test_a_mirror_image_is_refused():
     source = np.random.default_rng(0).normal(size=(12, 3))
     with pytest.raises(gpa.InputError, match="mirror"):
         gpa.fit(source, source[:, [1, 0, 2]] * [1, 2, 3], "affine")
+
+
+def test_the_descent_stops_at_rounding(monkeypatch):
+    steps, derivatives = [], Family.derivatives
+    monkeypatch.setattr(Family, "derivatives", lambda *arguments: steps.append(1) or derivatives(*arguments))
+    gpa.fit(*national_network(STRONG), "affine")
+    assert 0 < len(steps) < 60

@@ -14,7 +14,7 @@ from gpa.arrays import Floats, gram, squared, times, transposed
 from gpa.pairwise.moments import Moments
 from gpa.transform import Model
 
-_MOST_STEPS = 500
+_MOST_STEPS, _TRUSTED_STEPS = 500, 5
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,7 @@ class Quadratic:
         rotation, scales = rotation.copy(), scales.copy()
         excess, damping = self.excess(family.linear(rotation, scales)), np.full(len(rotation), 1e-12)
         rounding, turns = 1e-31 * squared(self.goal), len(family.turns)
-        active = np.arange(len(rotation))
+        active, trusted = np.arange(len(rotation)), np.zeros(len(rotation), int)
         for step_number in range(_MOST_STEPS):
             own_rotation, own_scales = rotation[active], scales[active]
             design = transposed(family.derivatives(own_rotation, own_scales) @ self.root.T)
@@ -151,13 +151,16 @@ class Quadratic:
             own_scales = self.best_scales(family, own_rotation)
             own_excess = self.excess(family.linear(own_rotation, own_scales))
             gain = (step * downhill).sum(axis=1)
-            better = own_excess <= excess[active] * (1 + 1e-14)
+            # Near a minimum the excess is too rough to judge a step by, so a few such steps are taken on trust.
+            roughness = 1e-14 * excess[active] + 2 * np.sqrt(excess[active] * rounding)
+            better = own_excess <= excess[active] + roughness
+            trusted[active] += gain <= roughness
             moved = active[better]
             rotation[moved], scales[moved], excess[moved] = own_rotation[better], own_scales[better], own_excess[better]
             damping[active] = np.where(
                 better, np.maximum(damping[active] / 30, 1e-15), np.maximum(damping[active] * 30, 1e-9)
             )
-            going = gain > 1e-18 * excess[active] + rounding
+            going = (gain > 1e-18 * excess[active] + rounding) & (trusted[active] < _TRUSTED_STEPS)
             # A start that crawls far above the best one will not catch up.
             going &= (step_number < 15) | (excess[active] - excess.min() <= 100 * gain + 1e-9 * excess.min())
             if not len(active := active[going & (damping[active] < 1e6)]):
