@@ -4,13 +4,14 @@ import numpy as np
 
 from gpa.arrays import Bools, Floats
 
-_MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9], np.uint64)
+# Large odd multipliers, for hashing.
+MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9], np.uint64)
 
 
 def voxel_keys(xyz: Floats, size: float) -> np.ndarray:
     """A 64-bit hash of each point's voxel. Among 10⁸ voxels, two share one about once in 4,000 clouds."""
     keys = np.zeros(len(xyz), np.uint64)
-    for axis, mixer in zip(xyz.T, _MIXERS, strict=True):
+    for axis, mixer in zip(xyz.T, MIXERS, strict=True):
         keys ^= np.clip(np.floor(axis / size), -(2.0**62), 2.0**62).astype(np.int64).view(np.uint64)
         keys *= mixer
         keys ^= keys >> np.uint64(32)

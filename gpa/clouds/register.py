@@ -1,5 +1,6 @@
 """From clouds to terms of the adjustment: prepare, place, refine, judge."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass, replace
 
@@ -171,8 +172,8 @@ def _matched(
         )
     if verdicts is not None:
         warnings += _strain(verdicts, links)
-    copies = [name for name, key in zip(names, keys, strict=True) if sources[usable[0]].key and keys.count(key) > 1]
-    if copies:
+    contents = Counter(source.key for source in sources if source.key)
+    if copies := [name for name, index in zip(names, usable, strict=True) if contents[sources[index].key] > 1]:
         warnings.append(f"the clouds of {listing(copies)} are copies of one another, so their fit proves nothing")
     terms = LinkTerms.none() if verdicts is None else verdicts.terms.only(np.arange(len(verdicts.terms)), numbers)
     from_files = placement.matrices @ np.linalg.inv(to_centres)

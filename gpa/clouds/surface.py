@@ -13,6 +13,7 @@ from gpa.clouds.planes import fit_planes
 from gpa.clouds.settings import Matching
 from gpa.clouds.sight import Sight, possible_eyes
 from gpa.clouds.thinning import Occupancy, mixed, one_a_voxel, thinned_stream, voxel_for
+from gpa.voxels import MIXERS
 
 SAMPLES = 2500
 FEWEST_POINTS = 50
@@ -112,10 +113,7 @@ def _sketch(tree: cKDTree, spacing: float, centre: Floats, raw: Floats, settings
 
     # Chance is tied to a sample's place, not to its row, so that one sample more or less changes no other's turn.
     chance = (
-        mixed(
-            np.rint(points @ [7.3, 311.7, 9973.1] / spacing / 50).astype(np.int64).view(np.uint64)
-            * np.uint64(0x9E3779B97F4A7C15)
-        )
+        mixed(np.rint(points @ [7.3, 311.7, 9973.1] / spacing / 50).astype(np.int64).view(np.uint64) * MIXERS[0])
         >> np.uint64(11)
     ) / 2.0**53
     flatness = 1 / (1 + (thickness / (0.15 * planes.width[sound])) ** 2)

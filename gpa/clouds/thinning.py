@@ -11,10 +11,10 @@ import numpy as np
 
 from gpa.arrays import Floats, Ints, squared
 from gpa.transform import rotation_from_vector
+from gpa.voxels import MIXERS
 
 # A grid in line with a wall would pick the same tail of the noise all along it, so the grid stands askew.
 _ASKEW = rotation_from_vector(np.array([0.43, 0.71, 0.29]))
-_MIXERS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9], np.uint64)
 _STEPS_AN_OCTAVE = 4
 _MOST_PROBES = 24_000
 _STRAY = 1000.0  # times the median distance from the middle
@@ -23,7 +23,7 @@ MOST_POINTS = 400_000
 
 def mixed(keys: np.ndarray) -> np.ndarray:
     keys ^= keys >> np.uint64(29)
-    keys *= _MIXERS[1]
+    keys *= MIXERS[1]
     return keys
 
 
@@ -32,7 +32,7 @@ def slots(xyz: Floats, size: float, bits: int) -> Ints:
     cells = (_ASKEW / size) @ xyz.T
     cells += 2.0**20 + 0.318
     cells = np.clip(cells, -(2.0**62), 2.0**62, out=cells).astype(np.int64).view(np.uint64)
-    cells *= _MIXERS[:, None]
+    cells *= MIXERS[:, None]
     return (mixed(cells[0] + cells[1] + cells[2]) >> np.uint64(64 - bits)).view(np.intp)
 
 

@@ -41,6 +41,11 @@ def findings(outcome: Outcome) -> list[str]:
     return [*found, *_fit(outcome), *_reliability(outcome), *_check_points(outcome)]
 
 
+def _worst_named(outcome: Outcome, rows: Bools) -> str:
+    ordered = np.flatnonzero(rows)[np.argsort(-outcome.tests.statistic[rows], kind="stable")]
+    return listing((label(*outcome.block.names_of(row)) for row in ordered), 3)
+
+
 def _fit(outcome: Outcome) -> list[str]:
     found = []
     test = outcome.precision.global_test
@@ -52,11 +57,8 @@ def _fit(outcome: Outcome) -> list[str]:
     sigma0 = outcome.sigma0
     if test is not None and sigma0 and outcome.block.least_variance**0.5 < sigma0 < _SIGMAS_FAR_TOO_LARGE:
         tests = outcome.tests
-        hidden = np.flatnonzero(outcome.kept & ~tests.failed & (tests.statistic > sigma0 * tests.critical))
-        if len(hidden):
-            names = listing(
-                (label(*outcome.block.names_of(row)) for row in hidden[np.argsort(-tests.statistic[hidden])]), 3
-            )
+        if (hidden := outcome.kept & ~tests.failed & (tests.statistic > sigma0 * tests.critical)).any():
+            names = _worst_named(outcome, hidden)
             found.append(
                 f"the sigmas are {1 / sigma0:.0f} times the residuals, which hides probable blunders: {names}; "
                 "lower the sigmas (the config's sigma is in metres)"
@@ -72,20 +74,16 @@ def _fit(outcome: Outcome) -> list[str]:
 
 def _reliability(outcome: Outcome) -> list[str]:
     tests, block = outcome.tests, outcome.block
-
-    def names(rows: Bools) -> str:
-        ordered = np.flatnonzero(rows)[np.argsort(-tests.statistic[rows], kind="stable")]
-        return listing((label(*block.names_of(row)) for row in ordered), 3)
-
     found = []
     if (suspects := outcome.kept & tests.failed & ~outcome.adjustment.needed).any():
         found.append(
-            f"{counted(int(suspects.sum()), 'observation')} kept, though failing the blunder test: {names(suspects)}"
+            f"{counted(int(suspects.sum()), 'observation')} kept, though failing the blunder test: "
+            f"{_worst_named(outcome, suspects)}"
         )
     if (blind := outcome.shared & np.isinf(tests.detectable_bias)).any() and outcome.redundancy > 0:
         found.append(
             f"{counted(int(blind.sum()), 'observation')} that the result "
-            f"rests on cannot be fully checked: {names(blind)}"
+            f"rests on cannot be fully checked: {_worst_named(outcome, blind)}"
         )
     if outcome.sightings and outcome.sigma0:
         sighting_sigma = outcome.sigma0 / np.sqrt(block.typical_weight)
