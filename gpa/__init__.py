@@ -8,13 +8,13 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from gpa.api import adjust, register
     from gpa.errors import GpaError, InputError
+    from gpa.geometry.transform import Transform
+    from gpa.geometry.weights import Instrument
     from gpa.network.ties import Control, Ties
     from gpa.pairwise.fitting import fit
     from gpa.pairwise.orientation import orient
     from gpa.pipeline import run
     from gpa.result import Result
-    from gpa.transform import Transform
-    from gpa.weights import Instrument
 
 __all__ = [
     "Control",
@@ -36,10 +36,10 @@ _HOMES = {
     "Control": "network.ties",
     "GpaError": "errors",
     "InputError": "errors",
-    "Instrument": "weights",
+    "Instrument": "geometry.weights",
     "Result": "result",
     "Ties": "network.ties",
-    "Transform": "transform",
+    "Transform": "geometry.transform",
     "adjust": "api",
     "fit": "pairwise.fitting",
     "orient": "pairwise.orientation",

@@ -7,20 +7,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpa.adjustment.adjust import adjust_survey
-from gpa.adjustment.blas import threads_for
 from gpa.adjustment.options import Options
 from gpa.adjustment.outcome import Outcome
 from gpa.adjustment.survey import Survey
-from gpa.arrays import Floats, as_points
-from gpa.cache import Cache
 from gpa.errors import InputError, counted
-from gpa.executor import Executor
 from gpa.formats.clouds.cloud import CHUNK, Cloud
+from gpa.geometry.arrays import Floats, as_points
+from gpa.geometry.transform import Model, Transform
 from gpa.network.ties import Control, Ties
-from gpa.progress import Progress, silent
+from gpa.pairwise.snooping import SIGNIFICANCE
 from gpa.result import Result
-from gpa.snooping import SIGNIFICANCE
-from gpa.transform import Model, Transform
+from gpa.runtime.blas import threads_for
+from gpa.runtime.cache import Cache
+from gpa.runtime.executor import Executor
+from gpa.runtime.progress import Progress, silent
 
 Poses = Mapping[str, ArrayLike | Transform]
 

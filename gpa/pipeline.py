@@ -14,22 +14,22 @@ import yaml
 from gpa.adjustment.adjust import adjust_survey
 from gpa.adjustment.outcome import Outcome
 from gpa.adjustment.survey import Survey
-from gpa.arrays import Floats, lengths
-from gpa.cache import Cache
-from gpa.cluster import ClusterExecutor
 from gpa.errors import ControlError, InputError, listing
-from gpa.executor import Executor
 from gpa.formats.clouds.cloud import Cloud
 from gpa.formats.clouds.stream import Placed
 from gpa.formats.clouds.write import Export, export
 from gpa.formats.files import PARTIAL, file_stems, sha256
 from gpa.formats.output_folder import CACHE, CLOUDS, CONFIG, REPORT
 from gpa.formats.results import Provenance, write_results
-from gpa.job import Job, ScanCloud, load_job
-from gpa.progress import Progress, silent
+from gpa.geometry.arrays import Floats, lengths
+from gpa.job.load import Job, ScanCloud, load_job
 from gpa.report.page import write_report
 from gpa.report.verdict import findings
 from gpa.result import Result
+from gpa.runtime.cache import Cache
+from gpa.runtime.cluster import ClusterExecutor
+from gpa.runtime.executor import Executor
+from gpa.runtime.progress import Progress, silent
 
 _POINTS_IN_THE_PICTURE = 1_500_000
 _STREAMED = (".las", ".laz", ".e57", ".xyz", ".txt", ".csv")

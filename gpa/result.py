@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gpa.adjustment.links import CloudLink
+from gpa.adjustment.observations.cloud_links import CloudLink
 from gpa.adjustment.outcome import Outcome, Residuals, Tests
-from gpa.adjustment.precision import Precision
-from gpa.adjustment.rejections import Rejection
-from gpa.arrays import Floats
-from gpa.transform import Transform
+from gpa.adjustment.statistics.precision import Precision
+from gpa.adjustment.statistics.rejections import Rejection
+from gpa.geometry.arrays import Floats
+from gpa.geometry.transform import Transform
 
 if TYPE_CHECKING:
     import networkx as nx

@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 
-from gpa.config import Config, MatchingEntry, Output, ScanEntry, TableEntry, read_config
+from gpa.job.config import Config, MatchingEntry, Output, ScanEntry, TableEntry, read_config
 from tests.helpers import ROOT, cli
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -7,16 +7,16 @@ import numpy as np
 
 from gpa.adjustment.balance import Balance, balance
 from gpa.adjustment.block import Block
-from gpa.adjustment.blunders import assessed, search
-from gpa.adjustment.newton import Solved, newton
-from gpa.adjustment.procrustes import procrustes
-from gpa.adjustment.rejections import Rejection, describe
-from gpa.adjustment.reliability import Reliability
+from gpa.adjustment.solvers.newton import Solved, newton
+from gpa.adjustment.solvers.procrustes import procrustes
+from gpa.adjustment.statistics.blunders import assessed, search
+from gpa.adjustment.statistics.rejections import Rejection, describe
+from gpa.adjustment.statistics.reliability import Reliability
 from gpa.adjustment.survey import Survey
-from gpa.arrays import Bools
 from gpa.errors import ControlError, InputError, listing
+from gpa.geometry.arrays import Bools
 from gpa.network.seed import Seed
-from gpa.progress import Progress, silent
+from gpa.runtime.progress import Progress, silent
 
 
 @dataclass

@@ -11,15 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpa.adjustment.block import Block
-from gpa.adjustment.blunders import assessed, search
-from gpa.adjustment.links import LinkTerms
-from gpa.adjustment.newton import newton
-from gpa.adjustment.normal import Structure
+from gpa.adjustment.observations.cloud_links import LinkTerms
 from gpa.adjustment.poses import free_terms
 from gpa.adjustment.problem import Problem, State
-from gpa.arrays import Bools, squared
-from gpa.distributions import chi_square_critical
-from gpa.progress import silent
+from gpa.adjustment.solvers.newton import newton
+from gpa.adjustment.sparse.normal import Structure
+from gpa.adjustment.statistics.blunders import assessed, search
+from gpa.geometry.arrays import Bools, squared
+from gpa.pairwise.snooping import chi_square_critical
+from gpa.runtime.progress import silent
 
 _CHANCE = 0.01
 _FAINT = 1e-4  # a link's weight against a sighting's, when the links only keep the system regular

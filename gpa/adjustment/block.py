@@ -4,17 +4,17 @@ from functools import cached_property
 
 import numpy as np
 
-from gpa.adjustment.newton import newton
-from gpa.adjustment.normal import Structure
 from gpa.adjustment.poses import Poses, free_terms
 from gpa.adjustment.problem import ControlTerms, Problem, State
+from gpa.adjustment.solvers.newton import newton
+from gpa.adjustment.sparse.normal import Structure
 from gpa.adjustment.survey import Survey
-from gpa.arrays import Bools, Floats, Groups, Ints, lengths, times
+from gpa.geometry.arrays import Bools, Floats, Groups, Ints, lengths, times
+from gpa.geometry.transform import homogeneous
+from gpa.geometry.weights import inverse_root, inverse_root_on
 from gpa.network.seed import Seed
 from gpa.pairwise.robust import GROSS
-from gpa.snooping import rounding_variance
-from gpa.transform import homogeneous
-from gpa.weights import inverse_root, inverse_root_on
+from gpa.pairwise.snooping import rounding_variance
 
 # Root weights, against a sighting's, with which control draws in a drifted seed step by step.
 _GENTLE_PULLS = (1e-3, 3e-2)

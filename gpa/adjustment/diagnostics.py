@@ -3,15 +3,15 @@
 import numpy as np
 
 from gpa.adjustment.adjust import Adjustment
-from gpa.adjustment.newton import distance_to_optimum
-from gpa.adjustment.rejections import label
-from gpa.arrays import Groups
+from gpa.adjustment.solvers.newton import distance_to_optimum
+from gpa.adjustment.statistics.rejections import label
 from gpa.errors import counted, listing
+from gpa.geometry.arrays import Groups
+from gpa.geometry.moments import Moments
+from gpa.geometry.transform import Model
 from gpa.network.graph import ScanNetwork
 from gpa.network.ties import Control, lookalikes
-from gpa.pairwise.moments import Moments
 from gpa.pairwise.procrustes import degenerate_shape, spans_enough
-from gpa.transform import Model
 
 _MANY_REJECTED = 0.1
 

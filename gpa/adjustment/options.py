@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gpa.arrays import Ints
 from gpa.errors import InputError, choice, listing
-from gpa.snooping import SIGNIFICANCE
-from gpa.transform import Model, Transform
+from gpa.geometry.arrays import Ints
+from gpa.geometry.transform import Model, Transform
+from gpa.pairwise.snooping import SIGNIFICANCE
 
 _CHOICES = {
     "sigma_frame": ("scan", "common"),

@@ -7,14 +7,14 @@ import numpy as np
 
 from gpa.adjustment.adjust import Adjustment
 from gpa.adjustment.diagnostics import warnings_about
-from gpa.adjustment.links import CloudLink
-from gpa.adjustment.precision import Precision, stations_in_scans
-from gpa.adjustment.reliability import Reliability
-from gpa.arrays import Bools, Floats, Ints, lengths, squared, times
+from gpa.adjustment.observations.cloud_links import CloudLink
+from gpa.adjustment.statistics.precision import Precision, stations_in_scans
+from gpa.adjustment.statistics.reliability import Reliability
 from gpa.errors import GpaError
+from gpa.geometry.arrays import Bools, Floats, Ints, lengths, squared, times
+from gpa.geometry.transform import Model, Transform
 from gpa.network.graph import ScanNetwork
-from gpa.snooping import UNCHECKED
-from gpa.transform import Model, Transform
+from gpa.pairwise.snooping import UNCHECKED
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpa.arrays import Bools, Floats, Ints, lengths, times, transposed
-from gpa.transform import Model, nearest_heading, nearest_rotation, rotation_from_vector, skew
+from gpa.geometry.arrays import Bools, Floats, Ints, lengths, times, transposed
+from gpa.geometry.transform import Model, nearest_heading, nearest_rotation, rotation_from_vector, skew
 
 # Columns: the log-scales along x, y, z that each of the three scale terms adds.
 SCALE_BASIS = np.array([[1.0, 1.0, 1.0], [1.0, -1.0, 1.0], [1.0, 0.0, -2.0]])

@@ -10,11 +10,11 @@ from functools import cached_property
 
 import numpy as np
 
-from gpa.adjustment.links import LinkTerms
+from gpa.adjustment.observations.cloud_links import LinkTerms
 from gpa.adjustment.poses import Poses, motion, terms_of
-from gpa.arrays import Bools, Floats, Groups, Ints, all_in_row, gram, squared, times, transposed
-from gpa.transform import Model, skew
-from gpa.weights import inverse_root_on, is_isotropic
+from gpa.geometry.arrays import Bools, Floats, Groups, Ints, all_in_row, gram, squared, times, transposed
+from gpa.geometry.transform import Model, skew
+from gpa.geometry.weights import inverse_root_on, is_isotropic
 
 _ROUNDING = 4 * np.finfo(float).eps
 

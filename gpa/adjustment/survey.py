@@ -6,17 +6,17 @@ from functools import cached_property
 
 import numpy as np
 
-from gpa.adjustment.links import CloudTerms
+from gpa.adjustment.observations.cloud_links import CloudTerms
 from gpa.adjustment.options import Options
 from gpa.adjustment.poses import Poses
-from gpa.arrays import Bools, Floats, Ints, lengths
 from gpa.errors import ControlError, InputError, counted, listing
+from gpa.geometry.arrays import Bools, Floats, Ints, lengths
+from gpa.geometry.transform import Model, homogeneous
+from gpa.geometry.weights import mean_variance
 from gpa.network.explain import Names
 from gpa.network.seed import Datum, Seed, seed
 from gpa.network.ties import Control, Ties
 from gpa.network.union import Sightings
-from gpa.transform import Model, homogeneous
-from gpa.weights import mean_variance
 
 _EARTH_RADII = (6.33e6, 6.40e6)
 _ABOVE_ANY_HEIGHT = 2e4

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpa.arrays import Bools, Floats, Ints, lengths, squared, transposed
 from gpa.clouds.matching import AGREEING, both_ways, holding, on_other_sides, weakest_directions
 from gpa.clouds.surface import Sketch
-from gpa.transform import Model
+from gpa.geometry.arrays import Bools, Floats, Ints, lengths, squared, transposed
+from gpa.geometry.transform import Model
 
 _PROBES = 400
 # In sample spacings.

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import cKDTree
 
-from gpa.arrays import Floats, lengths
 from gpa.clouds.planes import fit_planes
 from gpa.clouds.surface import Sketch
 from gpa.clouds.thinning import one_a_voxel
+from gpa.geometry.arrays import Floats, lengths
 
 _RADIUS = 5.0  # in keypoint spacings
 _SHELLS, _BINS = 3, 6

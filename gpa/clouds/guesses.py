@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from gpa.arrays import Floats, Ints, lengths, squared, transposed
 from gpa.clouds.features import Keypoints
 from gpa.clouds.overlap import first_rows
 from gpa.clouds.surface import Sketch
-from gpa.pairwise.moments import Moments
+from gpa.geometry.arrays import Floats, Ints, lengths, squared, transposed
+from gpa.geometry.moments import Moments
+from gpa.geometry.transform import Model, homogeneous
 from gpa.pairwise.procrustes import weop
-from gpa.transform import Model, homogeneous
 
 _CORRESPONDENCES, _SEEDS, _COMPANIONS = 700, 60, 16
 _TOLERANCE = 1.2  # in keypoint spacings

@@ -5,9 +5,9 @@ from itertools import combinations, permutations, product
 import numpy as np
 from scipy import fft
 
-from gpa.arrays import Floats
 from gpa.clouds.surface import Sketch
-from gpa.transform import Model, homogeneous, nearest_heading, nearest_rotation, rotation_from_vector
+from gpa.geometry.arrays import Floats
+from gpa.geometry.transform import Model, homogeneous, nearest_heading, nearest_rotation, rotation_from_vector
 
 _SAME_DIRECTION = np.cos(np.radians(10))
 _PEAKS = 3

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from gpa.adjustment.links import twist_change
+from gpa.adjustment.observations.cloud_links import twist_change
 from gpa.adjustment.poses import terms_of
-from gpa.arrays import Bools, Floats, Ints, lengths, squared, times, transposed
 from gpa.clouds.overlap import first_rows
 from gpa.clouds.surface import Sketch, Surface
-from gpa.transform import Model, skew
+from gpa.geometry.arrays import Bools, Floats, Ints, lengths, squared, times, transposed
+from gpa.geometry.transform import Model, skew
 
 # Two normals agree within about 40 degrees.
 AGREEING = 0.75

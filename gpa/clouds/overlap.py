@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from gpa.adjustment.links import relative
+from gpa.adjustment.observations.cloud_links import relative
 from gpa.adjustment.poses import Poses
-from gpa.arrays import Floats, Groups, Ints, lengths, times, transposed
 from gpa.clouds.surface import Sketch
+from gpa.geometry.arrays import Floats, Groups, Ints, lengths, times, transposed
 
 _NEAREST = 40
 _PROBES = 128

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpa.adjustment.poses import terms_of
-from gpa.arrays import Floats
 from gpa.clouds import guesses
 from gpa.clouds.agreement import Agreement, agreement
 from gpa.clouds.features import Keypoints
 from gpa.clouds.layouts import from_planes, from_plans
 from gpa.clouds.matching import Round, match
 from gpa.clouds.surface import Sketch, Surface
-from gpa.transform import Model, homogeneous, rotation_from_vector
+from gpa.geometry.arrays import Floats
+from gpa.geometry.transform import Model, homogeneous, rotation_from_vector
 
 _FROM_FEATURES, _FROM_PLANES, _FROM_PLANS, _FINALISTS = 6, 8, 4, 6
 # Search radii in sample spacings, and samples, for each round of tightening.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpa.arrays import Floats
+from gpa.geometry.arrays import Floats
 
 
 @dataclass(frozen=True)

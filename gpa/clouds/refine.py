@@ -6,16 +6,16 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from gpa.adjustment.links import LinkTerms, relative
-from gpa.adjustment.newton import newton
-from gpa.adjustment.normal import Structure
+from gpa.adjustment.observations.cloud_links import LinkTerms, relative
 from gpa.adjustment.poses import Poses, free_terms, terms_of
 from gpa.adjustment.problem import Problem, State
-from gpa.arrays import Bools, Floats, Groups, Ints, lengths, times, transposed
+from gpa.adjustment.solvers.newton import newton
+from gpa.adjustment.sparse.normal import Structure
 from gpa.clouds.matching import Evidence, Matches, Round, both_ways, choose, examine, match
 from gpa.clouds.overlap import nearby_pairs, overlaps, worth_matching
 from gpa.clouds.scans import Scans, components
-from gpa.transform import Model
+from gpa.geometry.arrays import Bools, Floats, Groups, Ints, lengths, times, transposed
+from gpa.geometry.transform import Model
 
 T = TypeVar("T")
 

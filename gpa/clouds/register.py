@@ -6,10 +6,8 @@ from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
-from gpa.adjustment.links import CloudLink, CloudTerms, LinkTerms
+from gpa.adjustment.observations.cloud_links import CloudLink, CloudTerms, LinkTerms
 from gpa.adjustment.survey import Survey
-from gpa.arrays import Ints
-from gpa.cache import Cache
 from gpa.clouds.refine import refine
 from gpa.clouds.scans import Placement, Scans
 from gpa.clouds.search import Searched, contradicted, search
@@ -17,9 +15,11 @@ from gpa.clouds.settings import Matching
 from gpa.clouds.surface import FEWEST_POINTS, Chunks, prepare, sketch_of
 from gpa.clouds.verdicts import Verdicts
 from gpa.errors import ControlError, InputError, listing
-from gpa.executor import Executor
+from gpa.geometry.arrays import Ints
+from gpa.geometry.transform import Model
 from gpa.network.union import sequential_union
-from gpa.transform import Model
+from gpa.runtime.cache import Cache
+from gpa.runtime.executor import Executor
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from gpa.adjustment.poses import Poses
-from gpa.arrays import Floats, Ints
-from gpa.cache import Cache
 from gpa.clouds.settings import Matching
 from gpa.clouds.surface import Sketch
-from gpa.executor import Executor
-from gpa.transform import Model, homogeneous
+from gpa.geometry.arrays import Floats, Ints
+from gpa.geometry.transform import Model, homogeneous
+from gpa.runtime.cache import Cache
+from gpa.runtime.executor import Executor
 
 
 @dataclass(frozen=True)

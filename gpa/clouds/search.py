@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from gpa.arrays import Floats, Ints, lengths
 from gpa.clouds.agreement import Agreement, agreement
 from gpa.clouds.features import keypoints, likeness, summary, vocabulary
 from gpa.clouds.guesses import separation
 from gpa.clouds.pairs import SAME, candidates, tightened
 from gpa.clouds.scans import Placement, Scans
-from gpa.transform import Model
+from gpa.geometry.arrays import Floats, Ints, lengths
+from gpa.geometry.transform import Model
 
 # Keypoint spacings, in sample spacings. The finer one is tried only for the scans that are left.
 _FEATURE_SPACINGS = (1.5, 1.0)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import cKDTree
 
-from gpa.arrays import Bools, Floats, lengths
+from gpa.geometry.arrays import Bools, Floats, lengths
 
 _PROBES = 300
 _POINTS_A_PIXEL = 2.0

@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import cKDTree
 
-from gpa.arrays import Floats, squared
-from gpa.cache import Cache
 from gpa.clouds.planes import fit_planes
 from gpa.clouds.settings import Matching
 from gpa.clouds.sight import Sight, possible_eyes
 from gpa.clouds.thinning import Occupancy, mixed, one_a_voxel, thinned_stream, voxel_for
-from gpa.voxels import MIXERS
+from gpa.geometry.arrays import Floats, squared
+from gpa.geometry.voxels import MIXERS
+from gpa.runtime.cache import Cache
 
 SAMPLES = 2500
 FEWEST_POINTS = 50

@@ -9,9 +9,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from gpa.arrays import Floats, Ints, squared
-from gpa.transform import rotation_from_vector
-from gpa.voxels import MIXERS
+from gpa.geometry.arrays import Floats, Ints, squared
+from gpa.geometry.transform import rotation_from_vector
+from gpa.geometry.voxels import MIXERS
 
 # A grid in line with a wall would pick the same tail of the noise all along it, so the grid stands askew.
 _ASKEW = rotation_from_vector(np.array([0.43, 0.71, 0.29]))

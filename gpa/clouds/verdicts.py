@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from gpa.adjustment.links import CloudLink, LinkTerms, relative, twist_change
+from gpa.adjustment.observations.cloud_links import CloudLink, LinkTerms, relative, twist_change
 from gpa.adjustment.poses import terms_of
-from gpa.arrays import Bools, Floats, Ints, lengths, transposed
 from gpa.clouds.agreement import Agreement, agreement
 from gpa.clouds.matching import both_ways, weakest_directions
 from gpa.clouds.refine import Refined
 from gpa.clouds.scans import Scans, components
-from gpa.transform import Model
+from gpa.geometry.arrays import Bools, Floats, Ints, lengths, transposed
+from gpa.geometry.transform import Model
 
 # A motion slides if less than this share of it, squared, goes across the surfaces.
 SLIDING = 0.003

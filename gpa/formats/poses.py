@@ -9,7 +9,7 @@ import numpy as np
 
 from gpa.errors import InputError
 from gpa.formats.files import MEBIBYTE, read_text
-from gpa.transform import Transform
+from gpa.geometry.transform import Transform
 
 RESULT_FORMAT = 1
 LARGEST_JSON = 4096 * MEBIBYTE

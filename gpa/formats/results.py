@@ -9,7 +9,7 @@ import numpy as np
 
 from gpa import __version__
 from gpa.adjustment.outcome import Outcome
-from gpa.adjustment.rejections import Rejection
+from gpa.adjustment.statistics.rejections import Rejection
 from gpa.formats.output_folder import POINTS, RESIDUALS, RESULT, TRANSFORMS
 from gpa.formats.poses import RESULT_FORMAT, write_matrix
 from gpa.formats.tables.headings import COVARIANCES

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from gpa.arrays import Floats, times
 from gpa.errors import InputError
 from gpa.formats.clouds.read import open_scans
 from gpa.formats.files import read_text
@@ -14,7 +13,8 @@ from gpa.formats.output_folder import RESIDUALS, RESULT
 from gpa.formats.poses import as_pose, checked_result, poses_in, read_json
 from gpa.formats.tables.cells import LARGEST_TABLE
 from gpa.formats.tables.write import unguarded
-from gpa.transform import Transform
+from gpa.geometry.arrays import Floats, times
+from gpa.geometry.transform import Transform
 
 
 class SavedRun:

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpa.arrays import Bools, Floats, Groups, Ints
 from gpa.errors import counted, listing
+from gpa.geometry.arrays import Bools, Floats, Groups, Ints
+from gpa.geometry.moments import Moments
+from gpa.geometry.transform import Model
 from gpa.network.graph import ScanNetwork
 from gpa.network.union import Sightings, Union, moved
-from gpa.pairwise.moments import Moments
 from gpa.pairwise.procrustes import degenerate_shape, looks_mirrored, looks_rescaled, size_ratio, spans_enough
-from gpa.transform import Model
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpa.arrays import Floats, lengths, rms
 from gpa.errors import ControlError
-from gpa.pairwise.moments import Moments
+from gpa.geometry.arrays import Floats, lengths, rms
+from gpa.geometry.moments import Moments
+from gpa.geometry.transform import Model, Transform, rotation_from_vector
 from gpa.pairwise.procrustes import FAR_BETTER, degenerate_shape, looks_rescaled, seeding_fit, size_ratio, spans_enough
 from gpa.pairwise.robust import agreeing
-from gpa.transform import Model, Transform, rotation_from_vector
 
 _EASTING_AND_NORTHING_SWAPPED = [1, 0, 2]
 # Scans count as upright, or upside down, within 25 degrees.

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gpa.arrays import Groups, Ints, distinct, ranges
+from gpa.geometry.arrays import Groups, Ints, distinct, ranges
 
 if TYPE_CHECKING:
     import networkx as nx

@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gpa.arrays import Bools, Floats, Groups, Ints, lengths
 from gpa.errors import ControlError, counted
+from gpa.geometry.arrays import Bools, Floats, Groups, Ints, lengths
+from gpa.geometry.transform import Model, nearest_heading, nearest_rotation
 from gpa.network.explain import Names, explain_unplaced
 from gpa.network.georeference import Attitude, Undetermined, georeference
 from gpa.network.union import Sightings, Union, moved, sequential_union
-from gpa.transform import Model, nearest_heading, nearest_rotation
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpa.arrays import Bools, Floats, Ints, as_points
 from gpa.errors import InputError, listing
-from gpa.weights import Sigma, covariances
+from gpa.geometry.arrays import Bools, Floats, Ints, as_points
+from gpa.geometry.weights import Sigma, covariances
 
 
 def index_names(names: Iterable[object], what: str, rows: int) -> tuple[list[str], Ints]:

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpa.arrays import Bools, Floats, Groups, Ints, distinct, lengths, times
+from gpa.geometry.arrays import Bools, Floats, Groups, Ints, distinct, lengths, times
+from gpa.geometry.moments import Moments, trace
+from gpa.geometry.transform import Model, homogeneous
 from gpa.network.graph import ScanNetwork
-from gpa.pairwise.moments import Moments, trace
 from gpa.pairwise.procrustes import (
     looks_mirrored,
     looks_rescaled,
@@ -20,7 +21,6 @@ from gpa.pairwise.procrustes import (
     spans_enough,
 )
 from gpa.pairwise.robust import GROSS, agreeing
-from gpa.transform import Model, homogeneous
 
 # A scan joins with the best-connected one if it shares at least this share of as many points.
 _WAVE = 0.6

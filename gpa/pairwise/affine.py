@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from gpa.arrays import Floats, squared
-from gpa.pairwise.moments import Moments
+from gpa.geometry.arrays import Floats, squared
+from gpa.geometry.moments import Moments
+from gpa.geometry.transform import nearest_rotation, rotation_from_vector
 from gpa.pairwise.optimum import Solution
 from gpa.pairwise.quadratic import Family, Quadratic
-from gpa.transform import nearest_rotation, rotation_from_vector
 
 PZ_STARTS = ("unit", "albertz-kreiling", "abc-first-pass", "abc")
 _SPAETH_START = (2.5, 1.0, 5.5)

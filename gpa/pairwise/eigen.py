@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpa.arrays import Floats
+from gpa.geometry.arrays import Floats
 
 # Zeng's limit on the condition of DᵀD for the spatial formula.
 _WELL_CONDITIONED = 100.0

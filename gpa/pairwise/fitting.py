@@ -6,16 +6,16 @@ from functools import cached_property, partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpa.arrays import Bools, Floats, as_points, lengths
 from gpa.errors import InputError, choice, listing
+from gpa.geometry.arrays import Bools, Floats, as_points, lengths
+from gpa.geometry.transform import Model, Transform
+from gpa.geometry.weights import covariances
 from gpa.pairwise.affine import PZ_STARTS
 from gpa.pairwise.outliers import screened
 from gpa.pairwise.parameters import Parameters, parameters, proj_string
 from gpa.pairwise.quadratic import Family
+from gpa.pairwise.snooping import SIGNIFICANCE, Snooping
 from gpa.pairwise.solve import AFFINE_METHODS, HELMERT_METHODS, Pair, solve
-from gpa.snooping import SIGNIFICANCE, Snooping
-from gpa.transform import Model, Transform
-from gpa.weights import covariances
 
 MODELS = ("orthogonal", *Model.__members__)
 

@@ -9,11 +9,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from gpa.arrays import Floats, lengths
-from gpa.pairwise.moments import Moments
+from gpa.geometry.arrays import Floats, lengths
+from gpa.geometry.moments import Moments
+from gpa.geometry.transform import Model, nearest_heading, nearest_rotation
 from gpa.pairwise.procrustes import seeding_fit, weop
 from gpa.pairwise.quadratic import Family, Quadratic
-from gpa.transform import Model, nearest_heading, nearest_rotation
 
 _ATTITUDES = 600
 _REFINED = 16

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpa.arrays import Floats, as_floats, as_points, gram, lengths, rms, times, transposed
 from gpa.errors import InputError, choice, listing
+from gpa.geometry.arrays import Floats, as_floats, as_points, gram, lengths, rms, times, transposed
+from gpa.geometry.transform import nearest_rotation, rotation_from_vector, skew
+from gpa.geometry.weights import ARCSECOND
 from gpa.pairwise.procrustes import FAR_BETTER, spanned
-from gpa.snooping import Snooping
-from gpa.transform import nearest_rotation, rotation_from_vector, skew
-from gpa.weights import ARCSECOND
+from gpa.pairwise.snooping import Snooping
 
 RADIANS = {"gon": np.pi / 200, "deg": np.pi / 180}
 # The largest deflections on Earth are near 100″.

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpa.arrays import Bools, times, transposed
 from gpa.errors import InputError
+from gpa.geometry.arrays import Bools, times, transposed
+from gpa.geometry.weights import inverse_root
 from gpa.pairwise.robust import median_misfits
+from gpa.pairwise.snooping import Snooping, rounding_variance
 from gpa.pairwise.solve import Pair, Solved
-from gpa.snooping import Snooping, rounding_variance
-from gpa.weights import inverse_root
 
 _MOST_ROUNDS = 50
 _SUSPECT = 4.0  # in median misfits

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpa.arrays import Floats
 from gpa.errors import InputError
+from gpa.geometry.arrays import Floats
+from gpa.geometry.transform import Model, rotation_from_vector
+from gpa.geometry.weights import ARCSECOND
 from gpa.pairwise.solve import Solved
-from gpa.transform import Model, rotation_from_vector
-from gpa.weights import ARCSECOND
 
 CONVENTIONS = ("position_vector", "coordinate_frame")
 _PPM = 1e-6

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpa.arrays import Bools, Floats, transposed
-from gpa.pairwise.moments import Moments, trace
-from gpa.transform import Model, nearest_heading, nearest_rotation
+from gpa.geometry.arrays import Bools, Floats, transposed
+from gpa.geometry.moments import Moments, trace
+from gpa.geometry.transform import Model, nearest_heading, nearest_rotation
 
 # A set thinner than this share of its length is flat, whatever the noise.
 _FLAT = 1e-6

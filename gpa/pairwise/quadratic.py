@@ -10,9 +10,9 @@ from itertools import combinations
 
 import numpy as np
 
-from gpa.arrays import Floats, gram, squared, times, transposed
-from gpa.pairwise.moments import Moments
-from gpa.transform import Model
+from gpa.geometry.arrays import Floats, gram, squared, times, transposed
+from gpa.geometry.moments import Moments
+from gpa.geometry.transform import Model
 
 _MOST_STEPS, _TRUSTED_STEPS = 500, 5
 

@@ -6,10 +6,10 @@ from math import comb
 
 import numpy as np
 
-from gpa.arrays import Bools, Floats, Ints, lengths, transposed
-from gpa.pairwise.moments import Moments
+from gpa.geometry.arrays import Bools, Floats, Ints, lengths, transposed
+from gpa.geometry.moments import Moments
+from gpa.geometry.transform import Model
 from gpa.pairwise.procrustes import seeding_fit, spans_enough
-from gpa.transform import Model
 
 # A misfit below this share of the points' spread cannot lead a starting value astray.
 GROSS = 0.02

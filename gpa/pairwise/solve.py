@@ -5,11 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from gpa.arrays import Bools, Floats, gram, squared, times, transposed
 from gpa.errors import InputError
+from gpa.geometry.arrays import Bools, Floats, gram, squared, times, transposed
+from gpa.geometry.moments import Moments
+from gpa.geometry.transform import Model, Transform
+from gpa.geometry.weights import inverse_root, is_isotropic, mean_variance
 from gpa.pairwise import affine
 from gpa.pairwise.eigen import completed_rotation, eigen_rotation
-from gpa.pairwise.moments import Moments
 from gpa.pairwise.optimum import Solution, minima
 from gpa.pairwise.procrustes import (
     FAR_BETTER,
@@ -22,8 +24,6 @@ from gpa.pairwise.procrustes import (
     weop,
 )
 from gpa.pairwise.quadratic import Family, Quadratic
-from gpa.transform import Model, Transform
-from gpa.weights import inverse_root, is_isotropic, mean_variance
 
 HELMERT_METHODS = ("svd", "eigen")
 AFFINE_METHODS = ("least-squares", "abc", "pz", "spaeth")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpa.adjustment.outcome import Outcome
-from gpa.snooping import UNCHECKED
+from gpa.pairwise.snooping import UNCHECKED
 
 WIDTH, HEIGHT = 460, 220
 _LEFT, _RIGHT, _TOP, _BOTTOM = 52, 12, 12, 34

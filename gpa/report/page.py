@@ -7,9 +7,9 @@ import numpy as np
 
 from gpa import __version__
 from gpa.adjustment.outcome import Outcome
-from gpa.arrays import rms
 from gpa.errors import counted
 from gpa.formats.results import Provenance
+from gpa.geometry.arrays import rms
 from gpa.report import charts, plan, tables
 from gpa.report.words import datum_in_words, global_test_in_words, millimetres, sigma0_in_words
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpa.adjustment.outcome import Outcome
-from gpa.arrays import Floats, Ints, lengths
+from gpa.geometry.arrays import Floats, Ints, lengths
 
 WIDTH = 960
 _TALLEST, _LOWEST, _MARGIN = 720, 260, 50

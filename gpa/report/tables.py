@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpa.adjustment.links import CloudLink
+from gpa.adjustment.observations.cloud_links import CloudLink
 from gpa.adjustment.outcome import Outcome
-from gpa.arrays import Floats, Ints, lengths
+from gpa.geometry.arrays import Floats, Ints, lengths
+from gpa.geometry.weights import ARCSECOND
 from gpa.report.words import NONE, millimetres, number
-from gpa.weights import ARCSECOND
 
 # A heading, the values, and how a value becomes text. Columns without that are names.
 Column = tuple[str, Sequence | np.ndarray, Callable[[float], str] | None]

@@ -3,11 +3,11 @@
 import numpy as np
 
 from gpa.adjustment.outcome import Outcome
-from gpa.adjustment.rejections import label
-from gpa.arrays import Bools, squared, times
+from gpa.adjustment.statistics.rejections import label
 from gpa.errors import counted, listing
+from gpa.geometry.arrays import Bools, squared, times
+from gpa.geometry.weights import inverse_root_on
 from gpa.report.words import millimetres, sigma0_in_words
-from gpa.weights import inverse_root_on
 
 # Residuals above this share of a scan's size are no survey, whatever the weights.
 _POOR_FIT = 0.01

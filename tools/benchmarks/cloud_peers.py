@@ -7,8 +7,8 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from gpa.arrays import Floats
 from gpa.formats.clouds.open3d_io import open3d
+from gpa.geometry.arrays import Floats
 from tools.benchmarks.cloud_sets import Poses
 
 VOXELS = {"bunny": 0.0011, "facade": 0.093, "ring": 0.0016}

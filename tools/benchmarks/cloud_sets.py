@@ -10,8 +10,8 @@ import numpy as np
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
-from gpa.arrays import Floats
 from gpa.formats.clouds.read import open_scans
+from gpa.geometry.arrays import Floats
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
 Poses = dict[str, Floats]

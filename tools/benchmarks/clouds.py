@@ -7,8 +7,8 @@ from time import process_time
 import numpy as np
 
 import gpa
-from gpa.executor import default_threads
 from gpa.formats.clouds.open3d_io import open3d
+from gpa.runtime.executor import default_threads
 from tools.benchmarks.cloud_peers import VOXELS, open3d_multiway, small_gicp_pairs
 from tools.benchmarks.cloud_sets import CloudSet, Poses
 from tools.benchmarks.measure import Timing, apart, markdown, timed

@@ -7,7 +7,7 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 import gpa
-from gpa.arrays import Floats
+from gpa.geometry.arrays import Floats
 from tools.benchmarks.measure import markdown, timed
 from tools.simulate.pairs import MILD, STRONG, national_network
 

@@ -6,7 +6,7 @@ from time import perf_counter
 
 import numpy as np
 
-from gpa.arrays import Floats
+from gpa.geometry.arrays import Floats
 from tools.simulate.networks import Network
 
 

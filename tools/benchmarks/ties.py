@@ -9,8 +9,8 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 import gpa
-from gpa.arrays import Floats
 from gpa.formats.tables.write import write_csv
+from gpa.geometry.arrays import Floats
 from gpa.network.union import Sightings, sequential_union
 from tools.benchmarks import tie_peers
 from tools.benchmarks.cloud_sets import DATA

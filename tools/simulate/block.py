@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpa.arrays import Ints
+from gpa.geometry.arrays import Ints
 from tools.simulate.networks import Network, observe
 
 

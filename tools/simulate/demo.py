@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from gpa.arrays import Floats
 from gpa.formats.tables.write import write_csv
-from gpa.transform import Transform
+from gpa.geometry.arrays import Floats
+from gpa.geometry.transform import Transform
 from tools.simulate.block import photogrammetric_block
 from tools.simulate.scanner import Scan, Scanner
 from tools.simulate.scenes import workshop

@@ -7,7 +7,7 @@ from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
 import gpa
-from gpa.arrays import Floats, Ints
+from gpa.geometry.arrays import Floats, Ints
 
 SPACING = 10.0
 

@@ -6,7 +6,7 @@ import numpy as np
 import pyproj
 from scipy.spatial.transform import Rotation
 
-from gpa.arrays import Floats
+from gpa.geometry.arrays import Floats
 
 Triple = tuple[float, float, float]
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from gpa.arrays import Floats, lengths
-from gpa.transform import Transform
-from gpa.weights import ARCSECOND, Instrument
+from gpa.geometry.arrays import Floats, lengths
+from gpa.geometry.transform import Transform
+from gpa.geometry.weights import ARCSECOND, Instrument
 
 Colour = tuple[int, int, int]
 Hits = tuple[Floats, Floats]  # distance along each ray (infinite for a miss), and the normal there

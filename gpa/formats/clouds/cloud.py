@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpa.arrays import LARGEST_COORDINATE, Bools, Floats, all_in_row
 from gpa.errors import InputError, counted
-from gpa.transform import Transform
+from gpa.geometry.arrays import LARGEST_COORDINATE, Bools, Floats, all_in_row
+from gpa.geometry.transform import Transform
 
 # Small enough to stay in the processor's cache while it is moved.
 CHUNK = 100_000

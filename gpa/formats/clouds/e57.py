@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from gpa.errors import GpaError
 from gpa.formats.clouds.cloud import CHUNK, Cloud, StoredScan, cut_short, damaged
-from gpa.transform import Transform
+from gpa.geometry.transform import Transform
 
 CARTESIAN = ("cartesianX", "cartesianY", "cartesianZ")
 _SPHERICAL = ("sphericalRange", "sphericalAzimuth", "sphericalElevation")

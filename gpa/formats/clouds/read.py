@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from gpa.arrays import Floats
 from gpa.errors import InputError
 from gpa.formats.clouds.cloud import COLOURS, Cloud, StoredScan
 from gpa.formats.clouds.e57 import open_e57
@@ -15,6 +14,7 @@ from gpa.formats.clouds.pcd import open_pcd
 from gpa.formats.clouds.ply import open_ply
 from gpa.formats.clouds.text import open_pts, open_ptx, open_text
 from gpa.formats.files import size_of
+from gpa.geometry.arrays import Floats
 
 TEXT_SUFFIXES = (".xyz", ".txt", ".csv", ".asc", ".xyzn", ".xyzrgb", ".xyzi")
 _OPENERS = {

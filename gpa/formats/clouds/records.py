@@ -11,9 +11,9 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from gpa.arrays import Floats
 from gpa.errors import InputError
 from gpa.formats.clouds.cloud import CHUNK, cut_short, damaged
+from gpa.geometry.arrays import Floats
 
 LONGEST_HEADER = 1 << 20
 LONGEST_LINE = 1 << 16

@@ -8,12 +8,12 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
-from gpa.arrays import Floats
 from gpa.errors import InputError, listing
 from gpa.formats.clouds.cloud import COLOURS, Cloud, StoredScan
 from gpa.formats.clouds.read import FieldRange, Summary, colour_gain
-from gpa.transform import Transform
-from gpa.voxels import VoxelFilter
+from gpa.geometry.arrays import Floats
+from gpa.geometry.transform import Transform
+from gpa.geometry.voxels import VoxelFilter
 
 SCAN_FIELD = "scan"
 

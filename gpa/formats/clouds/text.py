@@ -9,14 +9,14 @@ from typing import BinaryIO
 
 import numpy as np
 
-from gpa.arrays import Floats, lengths
 from gpa.errors import InputError
 from gpa.formats.clouds.cloud import COLOURS, NORMALS, Cloud, StoredScan, cut_short, damaged, find_fields, usual_name
 from gpa.formats.clouds.records import LONGEST_LINE, Lines, record_type, skip_lines, whole_number
 from gpa.formats.files import marked_encoding
 from gpa.formats.tables.cells import BLANKS, split
 from gpa.formats.tables.headings import AXES, POINT_WORDS, heading
-from gpa.transform import Transform
+from gpa.geometry.arrays import Floats, lengths
+from gpa.geometry.transform import Transform
 
 _DEEPEST_FIRST_ROW = 200
 _SAMPLE = 2000

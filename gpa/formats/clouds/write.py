@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from gpa.arrays import Floats
 from gpa.errors import InputError
 from gpa.formats.clouds.read import crs_name
 from gpa.formats.clouds.stream import Placed, Stream
@@ -12,7 +11,8 @@ from gpa.formats.clouds.write_e57 import split_pose, write_e57
 from gpa.formats.clouds.write_las import OutsideTheBox, same_records, write_las
 from gpa.formats.clouds.write_records import write_streamed, write_text, write_with_open3d
 from gpa.formats.files import written_whole
-from gpa.transform import Transform
+from gpa.geometry.arrays import Floats
+from gpa.geometry.transform import Transform
 
 OUTPUT_SUFFIXES = (".ply", ".pcd", ".las", ".laz", ".e57", ".xyz", ".txt", ".csv", ".asc")
 _WITH_CRS = (".las", ".laz", ".e57")

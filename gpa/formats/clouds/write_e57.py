@@ -12,7 +12,7 @@ from gpa.formats.clouds.e57 import CARTESIAN, FIELD_NAMES, first_line
 from gpa.formats.clouds.read import FieldRange
 from gpa.formats.clouds.stream import Stream
 from gpa.formats.clouds.write_records import as_float64, safe_names
-from gpa.transform import Transform, nearest_rotation
+from gpa.geometry.transform import Transform, nearest_rotation
 
 _NORMALS_EXTENSION = ("nor", "http://www.libe57.org/E57_NOR_surface_normals.txt")
 _OWN_EXTENSION = ("gpa", "urn:gpa:e57:extra-fields")

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpa.arrays import LARGEST_COORDINATE, Floats
 from gpa.errors import InputError
+from gpa.geometry.arrays import LARGEST_COORDINATE, Floats
 
 # Cells that say "no value". NaN is not among them: it usually comes from a failed calculation.
 _EMPTY = ("", "-")

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from gpa.arrays import Bools, Floats, all_in_row, any_in_row
 from gpa.errors import InputError, counted, listing
 from gpa.formats.tables.cells import Cells, read_cells
 from gpa.formats.tables.headings import (
@@ -21,7 +20,8 @@ from gpa.formats.tables.headings import (
 from gpa.formats.tables.layout import Kind, Layout, TableSpec, find_layout
 from gpa.formats.tables.numbers import parse_columns
 from gpa.formats.tables.write import unguarded
-from gpa.weights import positive_definite, without_exact_axes
+from gpa.geometry.arrays import Bools, Floats, all_in_row, any_in_row
+from gpa.geometry.weights import positive_definite, without_exact_axes
 
 TIES = Kind(TIE_WORDS, ("scan", "point"), AXES)
 TIES_OF_ONE_SCAN = Kind(TIE_WORDS, ("point",), AXES)

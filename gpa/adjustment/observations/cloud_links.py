@@ -1,0 +1,126 @@
+"""Cloud matches as terms of the adjustment.
+
+All the point-to-plane matches of two scans are linear in one small motion of the second scan within the first one's
+frame: a twist of shift (3), turn (3) and growth (1). Their normal equations, as a 7×7 root, stand in for them.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpa.adjustment.poses import Poses, terms_of
+from gpa.geometry.arrays import Bools, Floats, Ints, times, transposed
+from gpa.geometry.transform import Model, homogeneous, skew
+
+# The (7, 3, 4) matrices by which each part of a twist moves a homogeneous point, and the way back from a motion.
+_GENERATORS = np.zeros((7, 3, 4))
+_GENERATORS[:3, :, 3], _GENERATORS[3:6, :, :3], _GENERATORS[6, :, :3] = np.eye(3), skew(np.eye(3)), np.eye(3)
+_TO_TWIST = np.linalg.pinv(_GENERATORS.reshape(7, 12))
+
+
+def twist_change(first_from_second: Floats) -> Floats:
+    """(n, 7, 7): from a twist in the second frame to the same motion in the first."""
+    linear, shift = first_from_second[:, :3, :3], first_from_second[:, :3, 3]
+    rotation = linear / np.cbrt(np.linalg.det(linear))[:, None, None]
+    change = np.zeros((len(linear), 7, 7))
+    change[:, :3, :3], change[:, :3, 3:6], change[:, :3, 6] = linear, skew(shift) @ rotation, -shift
+    change[:, 3:6, 3:6], change[:, 6, 6] = rotation, 1.0
+    return change
+
+
+def relative(poses: Poses, first: Ints, second: Ints) -> Floats:
+    """(n, 4, 4) first_from_second."""
+    inverse = poses.inverse_linear[first]
+    return homogeneous(inverse @ poses.linear[second], times(inverse, poses.position[second] - poses.position[first]))
+
+
+@dataclass(frozen=True)
+class LinkTerms:
+    first: Ints
+    second: Ints
+    second_from_first: Floats  # (links, 4, 4) when the matches were made, between the scans' centres
+    root: Floats  # (links, 7, 7); a row of zeros for each direction that the link leaves free
+    goal: Floats  # (links, 7): root @ (the twist that suits the matches best)
+
+    @classmethod
+    def none(cls) -> "LinkTerms":
+        return cls(
+            np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros((0, 4, 4)), np.zeros((0, 7, 7)), np.zeros((0, 7))
+        )
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    @property
+    def rank(self) -> int:
+        return int(self.root.any(axis=2).sum())
+
+    def only(self, kept: Bools | Ints, numbers: Ints | None = None) -> "LinkTerms":
+        """Some of the links, with their scans renumbered if `numbers` says how."""
+        first, second = (ends[kept] if numbers is None else numbers[ends[kept]] for ends in (self.first, self.second))
+        return LinkTerms(first, second, self.second_from_first[kept], self.root[kept], self.goal[kept])
+
+    def weighted(self, factor: Floats | float) -> "LinkTerms":
+        root = np.sqrt(np.broadcast_to(factor, len(self)))
+        return replace(self, root=self.root * root[:, None, None], goal=self.goal * root[:, None])
+
+    def _motion(self, poses: Poses) -> Floats:
+        return relative(poses, self.first, self.second) @ self.second_from_first
+
+    def whitened(self, poses: Poses) -> Floats:
+        twist = (self._motion(poses) - np.eye(4))[:, :3].reshape(-1, 12) @ _TO_TWIST
+        return self.goal - times(self.root, twist)
+
+    def jacobians(self, poses: Poses, free: Bools) -> tuple[Floats, Floats]:
+        """(links, 7, terms) for a step of the first scans and of the second."""
+        by_twist = self.root @ transposed((_GENERATORS @ self._motion(poses)[:, None]).reshape(-1, 7, 12) @ _TO_TWIST)
+        inverse, terms = poses.inverse_linear[self.first], terms_of(Model(free.shape[1]))
+        jacobians = []
+        for scans, sign in ((self.first, -1.0), (self.second, 1.0)):
+            # A step is a twist about the scan's centre, along the world's axes.
+            first_from_step = homogeneous(inverse, times(inverse, poses.position[scans] - poses.position[self.first]))
+            jacobians.append(
+                sign * (by_twist @ twist_change(first_from_step)).take(terms, axis=2) * free[scans, None, :]
+            )
+        return jacobians[0], jacobians[1]
+
+
+@dataclass(frozen=True)
+class CloudLink:
+    """What is known of two scans' overlap. Lengths are in the world's unit."""
+
+    first: str
+    second: str
+    overlap: tuple[float, float] | None = None  # the share of the first scan that lies on the second, and the reverse
+    gap: float | None = None  # the median distance between the two surfaces
+    matches: int = 0
+    independent_matches: int = 0  # what they are worth, since neighbouring matches share their errors
+    weakest_motion: str | None = None  # shift, turn or scale
+    weakest_direction: tuple[float, float, float] | None = None  # in a result, along the world's axes
+    weakest_hold: float | None = None  # the share of that motion that goes across the surfaces
+    sliding: bool = False
+    rejected: str | None = None  # the reason
+    is_contradicted: bool = False  # rejected because the surfaces disagree, not for want of overlap
+
+
+@dataclass(frozen=True)
+class CloudTerms:
+    """What the clouds bring to a survey. Scans are numbered as in the survey."""
+
+    scans: Ints
+    centres: Floats
+    radii: Floats
+    noise: float
+    group: Ints  # the same for scans that the links hold together
+    group_from_scan: Floats
+    links: LinkTerms
+    described: list[CloudLink]
+    reasons: dict[int, str]  # by scan: why it is apart, should it stay so
+    warnings: list[str]
+
+    @classmethod
+    def none(cls, reasons: dict[int, str]) -> "CloudTerms":
+        scans = np.zeros(0, np.intp)
+        return cls(
+            scans, np.zeros((0, 3)), np.zeros(0), 0.0, scans, np.zeros((0, 4, 4)), LinkTerms.none(), [], reasons, []
+        )

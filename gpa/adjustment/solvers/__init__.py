@@ -1,0 +1,1 @@
+"""The solvers. They know no kind of observation by name."""

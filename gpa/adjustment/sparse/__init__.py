@@ -1,0 +1,1 @@
+"""The normal equations, and their sparse factorisation."""

@@ -1,0 +1,1 @@
+"""Precision, reliability and the search for blunders."""

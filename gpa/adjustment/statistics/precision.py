@@ -1,0 +1,136 @@
+"""Covariances of the points and the scans, in the datum in use."""
+
+from functools import cached_property
+
+import numpy as np
+
+from gpa.adjustment.poses import SCALE_BASIS, motion, terms_of
+from gpa.adjustment.statistics.reliability import Reliability
+from gpa.geometry.arrays import Floats, gram, lengths, squared, times, transposed
+from gpa.geometry.transform import Model
+from gpa.pairwise.snooping import GlobalTest, chi_square_critical, f_critical
+
+# A scan's origin counts as its station if it lies within this many radii of its points.
+_STATION_REACH = 30.0
+_LEAST_COMPONENT_REDUNDANCY = 0.5
+_PARAMETERS = ("tx", "ty", "tz", "rx", "ry", "rz")
+
+
+class Precision:
+    """In the world frame, and scaled by σ0². With no redundancy the given sigmas stand in, or else NaN."""
+
+    def __init__(self, reliability: Reliability) -> None:
+        self._reliability = reliability
+        self._block, self._state = reliability.block, reliability.state
+        self._redundancy = self._state.problem.redundancy
+        self._has_sigmas = self._block.survey.ties.has_sigmas
+        stand_in = 1.0 if self._has_sigmas or self._state.problem.links else np.nan
+        self._variance = self._state.cost / self._redundancy if self._redundancy > 0 else stand_in
+
+    @cached_property
+    def _cofactors(self) -> tuple[Floats, Floats]:
+        cofactors = self._reliability.cofactors
+        if self._block.survey.options.datum != "minimum-trace":
+            return cofactors.scans, cofactors.points
+        # The S-transformation: Q' = S Q Sᵀ with S = I − G (GᵀEG)⁻¹ GᵀE.
+        # G moves the whole network, and E picks the points.
+        problem, state = self._state.problem, self._state
+        gauge = int(min(problem.models.min(), Model.similarity))
+        centre, upright = state.points.mean(axis=0), np.eye(3)[None]
+        on_points = motion(state.points - centre, upright, gauge)
+        on_scans = np.zeros((len(problem.free), 9, gauge))
+        on_scans[:, :3] = motion(state.poses.position - centre, upright, gauge)
+        on_scans[:, terms_of(Model(gauge))[3:], np.arange(3, gauge)] = 1.0
+        on_scans = on_scans[:, terms_of(Model(problem.terms))]
+        estimator = on_points @ np.linalg.pinv(gram(on_points, on_points).sum(axis=0), hermitian=True)
+        scans, points = self._reliability.normal.solve(np.zeros(on_scans.shape), estimator)
+        of_gauge = gram(estimator, points).sum(axis=0)
+
+        def moved(cofactor: Floats, along: Floats, with_gauge: Floats) -> Floats:
+            mixed = along @ transposed(with_gauge)
+            return cofactor - mixed - transposed(mixed) + along @ of_gauge @ transposed(along)
+
+        return moved(cofactors.scans, on_scans, scans), moved(cofactors.points, on_points, points)
+
+    @cached_property
+    def point_covariances(self) -> Floats:
+        """(points, 3, 3), in the order of the result's points."""
+        return self._variance * self._cofactors[1]
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """What a scan's covariance is of: its matrix's translation, small turns about the world's axes, log-scales."""
+        model = Model(self._state.problem.terms)
+        if model is Model.levelled:
+            return (*_PARAMETERS[:3], "rz")
+        return _PARAMETERS + {Model.similarity: ("scale",), Model.affine: ("sx", "sy", "sz")}.get(model, ())
+
+    def _covariances_at(self, places: Floats) -> Floats:
+        """Each scan's covariance, its shift taken at a place in its own frame."""
+        poses, terms = self._state.poses, self._state.problem.terms
+        change = np.tile(np.eye(terms), (len(places), 1, 1))
+        change[:, :3] = motion(times(poses.linear, places - self._block.centres), poses.rotation, terms)
+        if terms == Model.affine:
+            change[:, 6:, 6:] = SCALE_BASIS
+        return self._variance * change @ self._cofactors[0] @ transposed(change)
+
+    @cached_property
+    def scan_covariances(self) -> Floats:
+        """(scans, parameters, parameters), in the order of the result's transforms."""
+        return self._covariances_at(np.zeros_like(self._block.centres))
+
+    @cached_property
+    def station_covariances(self) -> Floats:
+        """As `scan_covariances`, at the stations."""
+        return self._covariances_at(stations_in_scans(self._block.centres, self._block.radii))
+
+    @cached_property
+    def points(self) -> dict[str, Floats]:
+        return {self._block.point_name(point): matrix for point, matrix in enumerate(self.point_covariances)}
+
+    @cached_property
+    def scans(self) -> dict[str, Floats]:
+        return {self._block.scan_name(scan): matrix for scan, matrix in enumerate(self.scan_covariances)}
+
+    def confidence_factor(self, dimensions: int, confidence: float = 0.95) -> float:
+        """From standard deviations to the region that holds the truth, allowing for σ0 being an estimate."""
+        if self._redundancy <= 0:
+            return float(np.sqrt(chi_square_critical(dimensions, 1 - confidence)))
+        return float(np.sqrt(dimensions * f_critical(dimensions, self._redundancy, 1 - confidence)))
+
+    def ellipsoids(self, confidence: float = 0.95) -> tuple[Floats, Floats]:
+        """The points' error ellipsoids: semi-axes (points, 3), longest first, and their directions as rows."""
+        variances, directions = np.linalg.eigh(self._cofactors[1])
+        semi_axes = self.confidence_factor(3, confidence) * np.sqrt(self._variance * np.maximum(variances, 0.0))
+        return semi_axes[:, ::-1], transposed(directions)[:, ::-1]
+
+    @cached_property
+    def scatter(self) -> Floats:
+        """(points, 3, 3): how the sightings scatter about each point (Akca 2003, eq. 81). It is not a covariance."""
+        by_point, kept = self._state.problem.by_point, self._state.problem.weight > 0
+        offsets = (self._state.offsets * kept[:, None])[:, None, :]
+        return by_point.sum(gram(offsets, offsets)) / np.maximum(by_point.sum(kept), 1)[:, None, None]
+
+    @property
+    def global_test(self) -> GlobalTest | None:
+        """None without sigmas or without redundancy."""
+        if not self._has_sigmas or self._redundancy <= 0:
+            return None
+        return GlobalTest.of(float(np.sqrt(self._variance)), self._redundancy)
+
+    @cached_property
+    def variance_components(self) -> dict[str, dict[str, float]]:
+        """σ0 for the ties, the weighted control and the cloud links apart, each from its share of the redundancy."""
+        shares = np.split(self._reliability.redundancies, [len(self._block.rows)])
+        shares.append(np.array(self._redundancy - self._reliability.redundancies.sum()))
+        residuals = (self._state.whitened, self._state.control_whitened, self._state.link_whitened)
+        return {
+            name: {"sigma0": float(np.sqrt(squared(whitened).sum() / share.sum())), "redundancy": float(share.sum())}
+            for name, share, whitened in zip(("ties", "control", "clouds"), shares, residuals, strict=True)
+            if share.sum() > _LEAST_COMPONENT_REDUNDANCY
+        }
+
+
+def stations_in_scans(centres: Floats, radii: Floats) -> Floats:
+    """Each scan's origin, or its centre where the origin is far away, as it is in projected coordinates."""
+    return np.where((lengths(centres) <= _STATION_REACH * radii)[:, None], 0.0, centres)

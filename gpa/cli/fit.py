@@ -1,0 +1,196 @@
+"""gpa fit: two point tables, matched by name."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from gpa.cli.terminal import Terminal
+from gpa.errors import InputError, counted, listing
+from gpa.formats.results import plain
+from gpa.formats.tables.layout import TableSpec
+from gpa.formats.tables.read import Table, converted_units, read_points
+from gpa.geometry.arrays import Floats, lengths
+from gpa.network.ties import lookalikes
+from gpa.pairwise.fitting import Fit, fit
+from gpa.pairwise.parameters import Parameters
+from gpa.report import tables
+from gpa.report.words import millimetres, number
+
+_MOST_RESIDUALS = 40
+
+
+def fit_files(source_spec: TableSpec, target_spec: TableSpec, options: dict[str, Any], as_json: bool) -> bool:
+    """Returns whether the method converged."""
+    notes: list[str] = []
+    source, target = read_points(source_spec, notes), read_points(target_spec, notes)
+    in_source, in_target = ({name: row for row, name in enumerate(table.points)} for table in (source, target))
+    names = [name for name in source.points if name in in_target]
+    unmatched = {
+        "source": [name for name in source.points if name not in in_target],
+        "target": [name for name in target.points if name not in in_source],
+    }
+    notes += lookalikes("point", [*source.points, *target.points])
+    if len(names) < 2:
+        raise InputError(
+            f"{source.path} and {target.path} share {counted(len(names), 'point name')} "
+            f"(one has {listing(source.points, 3)}; "
+            f"the other {listing(target.points, 3)}); make the names match"
+        )
+    source_rows, target_rows = [in_source[name] for name in names], [in_target[name] for name in names]
+    try:
+        result = fit(
+            source.xyz[source_rows],
+            target.xyz[target_rows],
+            names=names,
+            **_precision(source, source_rows, target, target_rows),
+            **options,
+        )
+    except InputError as error:
+        raise InputError(f"{source.path} to {target.path}: {error}") from None
+    warnings = [*result.warnings, *notes]
+    if as_json:
+        print(
+            json.dumps(
+                _document(result, options["scale_axes"])
+                | {
+                    "converted_from": converted_units(source=[source], target=[target]),
+                    "unmatched": unmatched,
+                    "warnings": warnings,
+                },
+                indent=1,
+                allow_nan=False,
+            )
+        )
+    else:
+        only = [f"only in the {side}, not used: {listing(found, 20)}" for side, found in unmatched.items() if found]
+        _print(result, options["scale_axes"], [*only, *warnings])
+    return result.converged
+
+
+def _stated(table: Table, rows: list[int]) -> tuple[Floats | None, Floats | None]:
+    """Covariances and weights, each for all the rows or for none."""
+    covariance, weight = table.covariance[rows], table.weight[rows]
+    for what, missing in (("sigma", ~table.has_sigma[rows]), ("weight", np.isnan(weight))):
+        if missing.any() and not missing.all():
+            raise InputError(
+                f"line {table.lines[rows[int(np.argmax(missing))]]} of {table.path.name} "
+                f"has no {what}, though others do; give it one"
+            )
+    return covariance if table.has_sigma[rows].all() else None, None if np.isnan(weight).any() else weight
+
+
+def _precision(source: Table, source_rows: list[int], target: Table, target_rows: list[int]) -> dict[str, Any]:
+    (source_covariance, source_weight), (covariance, weight) = (
+        _stated(source, source_rows),
+        _stated(target, target_rows),
+    )
+    if source_weight is not None and source_covariance is not None:
+        source_covariance = source_covariance / source_weight[:, None, None]
+    elif source_weight is not None:
+        # A bare weight is relative, so it goes to the point whichever file gives it.
+        weight = source_weight if weight is None else 1 / (1 / weight + 1 / source_weight)
+    return {"source_covariance": source_covariance, "covariance": covariance, "weight": weight}
+
+
+def _described(parameters: Parameters) -> dict[str, Any]:
+    centroid = {} if parameters.centroid is None else {"centroid": parameters.centroid.tolist()}
+    return centroid | {
+        "convention": parameters.convention,
+        "values": dict(zip(parameters.names, parameters.values.tolist(), strict=True)),
+        "sigmas": dict(zip(parameters.names, plain(parameters.sigmas), strict=True)),
+        "correlations": plain(parameters.correlations),
+    }
+
+
+def _document(result: Fit, scale_axes: str) -> dict[str, Any]:
+    sizes, blunders = lengths(result.residuals), set(result.blunders)
+    return {
+        "model": result.model,
+        "method": result.method,
+        "converged": result.converged,
+        "determined": result.determined,
+        "matrix": result.matrix.tolist(),
+        "sum_of_squares": result.sum_of_squares,
+        "redundancy": result.redundancy,
+        "sigma0": result.sigma0,
+        "proj": result.proj,
+        "scales": result.scales.tolist(),
+        "scale_axes": scale_axes,
+        "parameters": {
+            "units": {"t": "m", "r": "arcsec", "s": "ppm"},
+            "position_vector": _described(result.parameters()),
+            "coordinate_frame": _described(result.parameters("coordinate_frame")),
+            "molodensky_badekas": _described(result.parameters(about_centroid=True)),
+        },
+        "residuals": [
+            {
+                "point": result.names[row],
+                "residual": result.residuals[row].tolist(),
+                "length": float(sizes[row]),
+                "statistic": float(result.statistics[row]),
+                "blunder": result.names[row] in blunders,
+                "kept": bool(result.kept[row]),
+            }
+            for row in tables.worst_first(sizes)
+        ],
+        "blunders": result.blunders,
+    }
+
+
+def _print(result: Fit, scale_axes: str, warnings: list[str]) -> None:
+    terminal = Terminal()
+    along = f", scales along the {scale_axes}'s axes" if result.model == "affine" else ""
+    terminal.line(
+        f"{result.model.capitalize()} fit of {counted(int(result.kept.sum()), 'point')} by {result.method}{along}",
+        "bold",
+    )
+    sigma0 = "none" if result.sigma0 is None else f"{result.sigma0:.5g}"
+    terminal.line(f"σ0 {sigma0}, sum of squares {result.sum_of_squares:.6g}, redundancy {result.redundancy}")
+
+    vector, frame, centred = (
+        result.parameters(),
+        result.parameters("coordinate_frame"),
+        result.parameters(about_centroid=True),
+    )
+    units = {"t": "m", "r": "″", "s": "ppm"}
+    unknown = "undetermined" if not result.determined else "–"
+
+    def sigma(value: float) -> str:
+        return unknown if np.isnan(value) else number(value, 5)
+
+    def value(each: float) -> str:
+        return number(each, 5)
+
+    columns: list[tables.Column] = [("", [f"{name} ({units[name[0]]})" for name in vector.names], None)]
+    for title, each in (("Position vector", vector), ("Coordinate frame", frame), ("About the centroid", centred)):
+        columns += [(title, each.values, value), ("σ", each.sigmas, sigma)]
+    note = (
+        ""
+        if centred.centroid is None
+        else "The last pair is the Molodensky-Badekas form (position vector), about "
+        + ", ".join(map(tables.metres, centred.centroid))
+    )
+    terminal.table(tables.table("", "Parameters", columns, note=note))
+    if result.redundancy:
+        correlations: list[tables.Column] = [
+            (name, column, number) for name, column in zip(vector.names, vector.correlations, strict=True)
+        ]
+        terminal.table(tables.table("", "Correlations (position vector)", [("", vector.names, None), *correlations]))
+    sizes, blunders = lengths(result.residuals), set(result.blunders)
+    residuals: list[tables.Column] = [
+        ("Point", result.names, None),
+        *tables.by_axis("v{} (mm)", result.residuals, millimetres),
+        ("Length (mm)", sizes, millimetres),
+        ("Statistic", result.statistics, number),
+        ("", ["blunder" * (name in blunders) for name in result.names], None),
+    ]
+    terminal.table(tables.table("", "Residuals, worst first", residuals, tables.worst_first(sizes), _MOST_RESIDUALS))
+    terminal.line()
+    terminal.line("Matrix, target from source", "bold")
+    for row in result.matrix.tolist():
+        terminal.line("  " + " ".join(map(repr, row)))
+    terminal.line()
+    terminal.line("PROJ", "bold")
+    terminal.line(f"  {result.proj}")
+    terminal.items("Warnings", warnings, "bold yellow")

@@ -1,0 +1,90 @@
+"""gpa info: what a cloud or a table holds."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpa.cli.terminal import Terminal
+from gpa.errors import counted
+from gpa.formats.clouds.read import Summary, crs_name, open_scans, scan_names
+from gpa.formats.sniff import is_table
+from gpa.formats.tables.layout import TableSpec
+from gpa.formats.tables.read import read_table
+
+
+def _box(summary: Summary) -> dict[str, Any]:
+    corners = (summary.low.tolist(), summary.high.tolist()) if summary.points else (None, None)
+    return {"points": summary.points, "min": corners[0], "max": corners[1]}
+
+
+def cloud_info(path: Path) -> dict[str, Any]:
+    scans, total, described = open_scans(path), Summary(), []
+    notes = [note for scan in scans for note in scan.notes]
+    for name, scan in zip(scan_names(scans), scans, strict=True):
+        summary = Summary.of(chunk.moved(scan.pose) if scan.pose else chunk for chunk in scan.chunks(notes))
+        total.include(summary)
+        pose = None if scan.pose is None else scan.pose.matrix.tolist()
+        described.append(
+            {"name": name, "stored_name": scan.name, **_box(summary), "records": scan.records, "pose": pose}
+        )
+    crs = next((scan.crs for scan in scans if scan.crs), None)
+    return {
+        "kind": "cloud",
+        **_box(total),
+        "scans": described,
+        "fields": [*total.fields, *(("nx", "ny", "nz") if total.has_normals else ())],
+        "crs": crs and crs_name(crs),
+        "warnings": list(dict.fromkeys(notes)),
+    }
+
+
+def table_info(spec: TableSpec) -> dict[str, Any]:
+    notes: list[str] = []
+    table = read_table(spec, notes, gaps=True)
+    corners = [
+        [None if np.isnan(axis).all() else float(extreme(axis)) for axis in table.xyz.T]
+        for extreme in (np.nanmin, np.nanmax)
+    ]
+    counts = np.unique(table.scans or [], return_counts=True)
+    return {
+        "kind": "table",
+        "points": len(table.points),
+        "min": corners[0],
+        "max": corners[1],
+        "scans": [{"name": str(name), "points": int(count)} for name, count in zip(*counts, strict=True)],
+        "fields": [
+            "point",
+            *["covariance"] * bool(table.has_sigma.any()),
+            *["weight"] * (not np.isnan(table.weight).all()),
+        ],
+        "crs": None,
+        "warnings": notes,
+    }
+
+
+def show_info(spec: TableSpec, as_json: bool) -> None:
+    info = table_info(spec) if spec.columns or is_table(spec.path) else cloud_info(spec.path)
+    if as_json:
+        print(json.dumps({"file": str(spec.path), "empty": not info["points"], **info}, indent=1))
+        return
+    terminal = Terminal()
+    if info["points"]:
+        terminal.line(f"{spec.path}: a {info['kind']} of {counted(info['points'], 'point')}", "bold")
+        for key in ("min", "max"):
+            terminal.line(f"  {key:7}" + " ".join("–" if value is None else f"{value:.10g}" for value in info[key]))
+        terminal.line(f"  fields {', '.join(info['fields']) or 'none'}")
+        terminal.line(f"  CRS    {info['crs'] or 'none'}")
+    else:
+        terminal.line(f"{spec.path}: empty (no valid points)", "bold")
+    if len(info["scans"]) > 1 or any(scan.get("pose") for scan in info["scans"]):
+        posed = ", with a stored pose (applied above)"
+        terminal.items(
+            "Scans",
+            (
+                f"{scan['name']}: {counted(scan['points'], 'point')}{posed * bool(scan.get('pose'))}"
+                for scan in info["scans"]
+            ),
+        )
+    terminal.items("Notes", info["warnings"])

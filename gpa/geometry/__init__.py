@@ -1,0 +1,1 @@
+"""Transforms, models, weights and the array helpers beneath them."""

@@ -1,0 +1,65 @@
+"""The one pass over the points. Every closed-form and iterative pairwise solver works from these k×k sums."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpa.geometry.arrays import Floats, Groups, times, transposed
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Weighted means (..., k) and central second moments (..., k, k), divided by the total weight (...)."""
+
+    weight: Floats
+    source_mean: Floats
+    target_mean: Floats
+    source: Floats
+    target: Floats
+    cross: Floats  # mean of target sourceᵀ
+
+    @classmethod
+    def of(cls, source: Floats, target: Floats, weight: Floats | None = None) -> "Moments":
+        """From (..., n, k) points and (..., n) weights."""
+        weight = np.ones(source.shape[:-1]) if weight is None else weight
+        total = weight.sum(axis=-1)
+        share = (weight / total[..., None])[..., None, :]
+        # Offsets from the first point keep the means exact at Earth-sized coordinates.
+        k = source.shape[-1]
+        both = np.empty((*source.shape[:-2], 2 * k, source.shape[-2]))
+        both[..., :k, :], both[..., k:, :] = transposed(source), transposed(target)
+        first = both[..., :1].copy()
+        both -= first
+        mean = both @ transposed(share)
+        both -= mean
+        both *= np.sqrt(share)
+        return cls._split(total, (first + mean)[..., 0], both @ transposed(both))
+
+    @classmethod
+    def about_the_origin(cls, source: Floats, target: Floats, weight: Floats) -> "Moments":
+        """For a fit without translation."""
+        both = np.concatenate([source, target], axis=1)
+        return cls._split(weight.sum(), np.zeros(both.shape[1]), (both.T * weight) @ both / weight.sum())
+
+    @classmethod
+    def by_group(cls, source: Floats, target: Floats, weight: Floats, groups: Groups) -> "Moments":
+        """One set of moments for each group of rows."""
+        both = np.concatenate([source, target], axis=1)
+        total = groups.sum(weight)
+        share = (weight / total[groups.index])[:, None]
+        mean = groups.sum(share * both)
+        both -= mean[groups.index]
+        return cls._split(total, mean, groups.sum(np.einsum("ni,nj->nij", share * both, both)))
+
+    @classmethod
+    def _split(cls, total: Floats, mean: Floats, second: Floats) -> "Moments":
+        k = mean.shape[-1] // 2
+        return cls(total, mean[..., :k], mean[..., k:], second[..., :k, :k], second[..., k:, k:], second[..., k:, :k])
+
+    def translation(self, linear: Floats) -> Floats:
+        """The best translation for a given linear part (Akca 2003, eq. 54)."""
+        return self.target_mean - times(linear, self.source_mean)
+
+
+def trace(matrices: Floats) -> Floats:
+    return np.einsum("...ii->...", matrices)

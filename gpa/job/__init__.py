@@ -1,0 +1,1 @@
+"""A job's config, and the files that it names."""

@@ -1,0 +1,209 @@
+"""The config file: its keys, their types and their defaults."""
+
+import difflib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError, model_validator
+
+from gpa.errors import InputError
+from gpa.formats.tables.headings import length_unit
+from gpa.formats.yaml_tree import Node, read_yaml
+from gpa.pairwise.snooping import SIGNIFICANCE
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+def _format(value: Any) -> Any:
+    return "xyz" if _lower(value) == "text" else _lower(value).lstrip(".") if isinstance(value, str) else value
+
+
+def _short_for(key: str) -> BeforeValidator:
+    """A section may be given as the value of its main key alone."""
+    return BeforeValidator(lambda given: {key: given} if isinstance(given, str) else given)
+
+
+def _shape(value: Any) -> str:
+    return "a list" if isinstance(value, list) else "a mapping" if isinstance(value, dict | BaseModel) else "one value"
+
+
+Length = Annotated[float, Field(ge=1e-30, le=1e30, allow_inf_nan=False)]
+Lower = BeforeValidator(_lower)
+ModelName = Annotated[
+    Literal["levelled", "rigid", "similarity", "affine"],
+    BeforeValidator(lambda name: "levelled" if _lower(name) == "leveled" else _lower(name)),
+]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_empty_keys(cls, given: Any) -> Any:
+        """A key without a value means its default."""
+        if not isinstance(given, dict):
+            return given
+        return {key: value for key, value in given.items() if value is not None or key not in cls.model_fields}
+
+
+class InstrumentSigma(_Section):
+    range: Length
+    angle_arcsec: Length
+    ppm: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 0.0
+
+
+SigmaEntry = Annotated[
+    Annotated[Length, Tag("one value")]
+    | Annotated[list[Length], Field(min_length=3, max_length=3), Tag("a list")]
+    | Annotated[InstrumentSigma, Tag("a mapping")],
+    Discriminator(_shape),
+]
+
+
+class TableEntry(_Section):
+    file: str
+    columns: Annotated[list[str], BeforeValidator(lambda names: [name or "skip" for name in _listed(names)])] | None = (
+        None
+    )
+    units: Annotated[str, BeforeValidator(length_unit)] | None = None
+    sheet: str | None = None
+
+
+Table = Annotated[TableEntry, _short_for("file")]
+
+
+class ScanEntry(_Section):
+    name: str | None = None
+    cloud: str | None = None
+    index: Annotated[int, Field(ge=1)] | None = None
+    ties: Table | None = None
+    sigma: SigmaEntry | None = None
+    model: ModelName | None = None
+
+
+class Output(_Section):
+    directory: str = "out"
+    format: Annotated[Literal["ply", "pcd", "las", "laz", "e57", "xyz", "txt", "csv"], BeforeValidator(_format)] = "ply"
+    merge: bool = False
+    voxel: Length | None = None
+    crs: str | None = None
+
+
+class MatchingEntry(_Section):
+    voxel: Length | None = None
+    sample_spacing: Length | None = None
+    search_radius: Length | None = None
+    feature_spacing: Length | None = None
+    noise: Length | None = None
+    max_gap: Length | None = None
+    min_overlap: Annotated[float, Field(gt=0, lt=1)] | None = None
+
+
+class ClusterEntry(_Section):
+    address: str
+    timeout: Length = 10.0
+
+
+class Config(_Section):
+    ties: Annotated[list[Table], BeforeValidator(_listed)] = []
+    scans: Annotated[
+        list[Annotated[ScanEntry, _short_for("cloud")]],
+        BeforeValidator(_listed),
+    ] = []
+    control: Table | None = None
+    check: Annotated[list[str], BeforeValidator(_listed)] = []
+    poses: (
+        Annotated[
+            Annotated[str, Tag("one value")] | Annotated[dict[str, list[list[float]]], Tag("a mapping")],
+            Discriminator(_shape),
+        ]
+        | None
+    ) = None
+    stored_poses: Annotated[Literal["start", "apply", "ignore"], Lower] = "start"
+    model: ModelName = "rigid"
+    sigma: SigmaEntry | None = None
+    sigma_frame: Annotated[Literal["scan", "common"], Lower] = "scan"
+    reference: str | None = None
+    datum: Annotated[Literal["reference", "minimum-trace"], Lower] = "reference"
+    solver: Annotated[Literal["newton", "procrustes"], Lower] = "newton"
+    blunders: Annotated[Literal["reject", "keep"], Lower] = "reject"
+    significance: Annotated[float, Field(gt=0, lt=1)] = SIGNIFICANCE
+    match_clouds: bool | None = None
+    matching: MatchingEntry | None = None
+    threads: Annotated[int, Field(ge=1, le=4096)] | None = None
+    cluster: Annotated[ClusterEntry, _short_for("address")] | None = None
+    cache: bool = True
+    output: Annotated[Output, _short_for("directory")] = Field(default_factory=Output)
+
+
+_SECTIONS: dict[str, type[_Section]] = {
+    "output": Output,
+    "scans": ScanEntry,
+    "ties": TableEntry,
+    "control": TableEntry,
+    "sigma": InstrumentSigma,
+    "matching": MatchingEntry,
+    "cluster": ClusterEntry,
+}
+
+
+@dataclass(frozen=True)
+class ConfigFile:
+    path: Path
+    config: Config
+    tree: Node
+
+    def error(self, route: tuple[int | str, ...], problem: object) -> InputError:
+        line, name = self.tree.find(route)
+        return InputError(f"{self.path}, line {line}: {name}: {problem}" if name else f"{self.path}: {problem}")
+
+
+def read_config(path: Path, notes: list[str]) -> ConfigFile:
+    tree = read_yaml(path, notes)
+    if not isinstance(tree.value, dict):
+        raise InputError(f"{path}: not a config; it needs lines such as `ties: ties.csv` or `scans: clouds/*.laz`")
+    try:
+        file = ConfigFile(path, Config.model_validate(tree.plain()), tree)
+    except ValidationError as error:
+        # A misspelt key also shows up as a missing one.
+        first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+        raise ConfigFile(path, Config(), tree).error(first["loc"], _in_words(dict(first))) from None
+    if not file.config.ties and not file.config.scans:
+        raise InputError(f"{path}: neither ties nor scans is given; add `ties: ties.csv` or `scans: clouds/*.laz`")
+    return file
+
+
+def _in_words(error: dict[str, Any]) -> str:
+    given, route, kind = error["input"], error["loc"], error["type"]
+    shown = repr(given)[:60]
+    if kind == "extra_forbidden":
+        section = next((_SECTIONS[step] for step in reversed(route[:-1]) if step in _SECTIONS), Config)
+        near = difflib.get_close_matches(str(route[-1]).lower(), section.model_fields, 1)
+        return (
+            f"unknown key; did you mean {near[0]}?"
+            if near
+            else f"unknown key; the keys here are {', '.join(section.model_fields)}"
+        )
+    if kind == "missing":
+        return f"{route[-1]} is missing; add it"
+    if kind == "literal_error":
+        return f"{shown} is not known; choose {error['ctx']['expected']}"
+    if kind in ("float_parsing", "finite_number", "float_type"):
+        return f"{shown} is not a number; write it as in 0.002" + (", with a decimal point" if "," in shown else "")
+    if kind in ("greater_than", "greater_than_equal"):
+        return f"{shown} is negative or zero; give a positive number"
+    if kind in ("too_short", "too_long"):
+        return f"{shown} should be three numbers, as in [0.002, 0.002, 0.005]"
+    if kind in ("model_type", "dict_type", "union_tag_invalid"):
+        return f"{shown} has the wrong form; give a name, or keys and values in braces"
+    if kind == "value_error":
+        return str(error["ctx"]["error"])
+    return f"{shown} will not do; {error['msg'].replace('Input', 'it')}"

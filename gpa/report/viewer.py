@@ -1,0 +1,189 @@
+"""gpa view: a run's folder in an Open3D window."""
+
+import os
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpa.errors import GpaError, InputError
+from gpa.formats.clouds.open3d_io import open3d
+from gpa.formats.files import written_whole
+from gpa.formats.run_folder import SavedRun
+from gpa.geometry.arrays import Floats, lengths
+from gpa.report.plan import round_below, scan_colour
+
+KEYS = "B: before / after   N, J: next, previous scan alone   A: all scans   T: ties   C: cut off the top   Q: quit"
+_WINDOW = (1280, 800)
+_TIE, _CONTROL, _STATION, _RESIDUAL = (0.15, 0.15, 0.15), (0.1, 0.6, 0.25), (0.0, 0.0, 0.0), (0.9, 0.1, 0.1)
+# Markers are a share of the scene's size, and the larger residuals are drawn about this long.
+_MARKER, _RESIDUAL_LENGTH = 0.004, 0.03
+_MOST_MARKERS = 20_000
+_BELOW_THE_CUT = 0.75
+
+
+@dataclass
+class Scene:
+    """What is drawn, about its own centre: OpenGL's float32 cannot hold projected coordinates."""
+
+    run: SavedRun
+    after: dict[str, Floats]
+    centre: Floats
+    size: float
+    exaggeration: float
+    cut_height: float
+    before: bool = False
+    alone: int | None = None
+    ties: bool = True
+    cut: bool = False
+
+    @classmethod
+    def of(cls, run: SavedRun, budget: int) -> "Scene":
+        after = run.clouds(budget)
+        everything = np.concatenate([*after.values(), run.points, run.stations])
+        low, high = np.quantile(everything, [0.005, 0.995], axis=0)
+        size = float(lengths(high - low)) or 1.0
+        typical = float(np.quantile(lengths(run.residuals), 0.9)) if len(run.residuals) else 0.0
+        exaggeration = round_below(_RESIDUAL_LENGTH * size / max(typical, 1e-9 * size))
+        return cls(run, after, (low + high) / 2, size, exaggeration, low[2] + _BELOW_THE_CUT * (high[2] - low[2]))
+
+    @property
+    def shown(self) -> list[str]:
+        return self.run.scans if self.alone is None else [self.run.scans[self.alone % len(self.run.scans)]]
+
+    def placed(self, name: str, xyz: Floats) -> Floats:
+        return (self.run.before_from_after(name).apply(xyz) if self.before else xyz) - self.centre
+
+    def visible(self, name: str) -> Floats:
+        """A cut takes off the top quarter of the height, and so a ceiling that hides an interior."""
+        xyz = self.after[name]
+        return self.placed(name, xyz[xyz[:, 2] <= self.cut_height] if self.cut else xyz)
+
+    def step(self, by: int) -> None:
+        self.alone = min(by, 0) if self.alone is None else self.alone + by
+
+    @property
+    def caption(self) -> str:
+        return (
+            f"{'Before' if self.before else 'After'} registration: "
+            f"{'all scans' if self.alone is None else self.shown[0]}"
+        )
+
+    def geometries(self, o3d: Any) -> list[Any]:
+        run, radius, found = self.run, _MARKER * self.size, []
+        index = {name: number for number, name in enumerate(run.scans)}
+        clouds = {name: self.visible(name) for name in self.shown if name in self.after}
+        if clouds:
+            cloud = o3d.geometry.PointCloud(o3d.utility.Vector3dVector(np.concatenate(list(clouds.values()))))
+            colours = np.repeat([scan_colour(index[name]) for name in clouds], list(map(len, clouds.values())), axis=0)
+            cloud.colors = o3d.utility.Vector3dVector(colours)
+            found.append(cloud)
+        stations = np.array([self.placed(name, run.stations[index[name]]) for name in self.shown])
+        found.append(
+            _markers(o3d, stations, 2.5 * radius, np.array([scan_colour(index[name]) for name in self.shown]) * 0.7)
+        )
+        if self.ties and not self.before and len(run.points):
+            colours = np.where(run.is_control[:, None], _CONTROL, _TIE)
+            found.append(_markers(o3d, run.points - self.centre, 1.3 * radius, colours))
+            rows = np.isin(run.sighting_scans, [index[name] for name in self.shown])
+            starts = run.points[run.sighting_points[rows]] - self.centre
+            if rows.any():
+                ends = starts + self.exaggeration * run.residuals[rows]
+                pairs = np.arange(2 * len(starts), dtype=np.int32).reshape(2, -1).T.copy()
+                lines = o3d.geometry.LineSet(
+                    o3d.utility.Vector3dVector(np.concatenate([starts, ends])), o3d.utility.Vector2iVector(pairs)
+                )
+                found.append(lines.paint_uniform_color(_RESIDUAL))
+        return found
+
+
+def _markers(o3d: Any, places: Floats, radius: float, colours: Floats) -> Any:
+    every = len(places) // _MOST_MARKERS + 1
+    places, colours = places[::every], colours[::every]
+    shape = o3d.geometry.TriangleMesh.create_octahedron(radius)
+    corners, faces = np.asarray(shape.vertices), np.asarray(shape.triangles)
+    triangles = (faces + len(corners) * np.arange(len(places))[:, None, None]).reshape(-1, 3).astype(np.int32)
+    mesh = o3d.geometry.TriangleMesh(
+        o3d.utility.Vector3dVector((places[:, None] + corners).reshape(-1, 3)), o3d.utility.Vector3iVector(triangles)
+    )
+    mesh.vertex_colors = o3d.utility.Vector3dVector(np.repeat(colours, len(corners), axis=0))
+    return mesh.compute_vertex_normals()
+
+
+def _no_display() -> GpaError:
+    return GpaError(
+        "no display to open a window on; run it on a desktop or under xvfb-run, or open report.html instead"
+    )
+
+
+def view(folder: Path, screenshot: Path | None, budget: int, cut: bool) -> None:
+    if screenshot is not None and screenshot.suffix.lower() != ".png":
+        raise InputError(f"{screenshot}: a screenshot is a PNG; end its name with .png")
+    run = SavedRun(folder)
+    if sys.platform == "linux" and not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
+        raise _no_display()
+    o3d = open3d()
+    o3d.utility.set_verbosity_level(o3d.utility.VerbosityLevel.Error)
+    window = o3d.visualization.VisualizerWithKeyCallback()
+    if not window.create_window(f"gpa: {folder}", *_WINDOW) or window.get_render_option() is None:
+        raise _no_display()
+    try:
+        scene = Scene.of(run, budget)
+        scene.cut = cut
+        _set_up(o3d, window, scene)
+        points = sum(map(len, scene.after.values()))
+        print(
+            f"{len(run.scans)} scans, {points:,} points drawn; "
+            f"residuals in red, {scene.exaggeration:g} times their length",
+            flush=True,
+        )
+        if screenshot is None:
+            print(KEYS, flush=True)
+            window.run()
+        else:
+            _save(window, screenshot)
+    finally:
+        window.destroy_window()
+
+
+def _set_up(o3d: Any, window: Any, scene: Scene) -> None:
+    def draw(first: bool = False) -> None:
+        window.clear_geometries()
+        for geometry in scene.geometries(o3d):
+            window.add_geometry(geometry, reset_bounding_box=first)
+
+    def on(key: str, change: Any) -> None:
+        def pressed(_: Any) -> bool:
+            change()
+            draw()
+            print(scene.caption, flush=True)
+            return True
+
+        window.register_key_callback(ord(key), pressed)
+
+    on("B", lambda: setattr(scene, "before", not scene.before))
+    on("T", lambda: setattr(scene, "ties", not scene.ties))
+    on("C", lambda: setattr(scene, "cut", not scene.cut))
+    on("A", lambda: setattr(scene, "alone", None))
+    on("N", lambda: scene.step(1))
+    on("J", lambda: scene.step(-1))
+    draw(first=True)
+    window.get_render_option().point_size = 1.5
+    camera = window.get_view_control()
+    camera.set_front([-0.15, -0.7, 0.8])
+    camera.set_up([0.0, 0.0, 1.0])
+    camera.set_lookat([0.0, 0.0, 0.0])
+    camera.set_zoom(0.46)
+
+
+def _save(window: Any, path: Path) -> None:
+    from PIL import Image
+
+    window.poll_events()
+    window.update_renderer()
+    pixels = np.asarray(window.capture_screen_float_buffer(do_render=True))
+    with written_whole(path) as partial:
+        Image.fromarray(np.rint(255 * pixels).astype(np.uint8)).save(partial, "PNG")
+    print(f"Wrote {path}")

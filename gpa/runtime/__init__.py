@@ -1,0 +1,1 @@
+"""Where and how the work runs: threads, a cluster, the cache, progress."""
