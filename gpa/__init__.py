@@ -6,34 +6,20 @@ from typing import TYPE_CHECKING
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from gpa.api import adjust, register
+    from gpa.api import adjust, register, run
     from gpa.errors import GpaError, InputError
+    from gpa.findings import Finding
     from gpa.geometry.transform import Transform
     from gpa.geometry.weights import Instrument
     from gpa.network.ties import Control, Ties
     from gpa.pairwise.fitting import fit
     from gpa.pairwise.orientation import orient
-    from gpa.pipeline import run
     from gpa.result import Result
-
-__all__ = [
-    "Control",
-    "GpaError",
-    "InputError",
-    "Instrument",
-    "Result",
-    "Ties",
-    "Transform",
-    "adjust",
-    "fit",
-    "orient",
-    "register",
-    "run",
-]
 
 # Each name is imported when first used, so that `gpa --help` need not wait for NumPy.
 _HOMES = {
     "Control": "network.ties",
+    "Finding": "findings",
     "GpaError": "errors",
     "InputError": "errors",
     "Instrument": "geometry.weights",
@@ -44,8 +30,9 @@ _HOMES = {
     "fit": "pairwise.fitting",
     "orient": "pairwise.orientation",
     "register": "api",
-    "run": "pipeline",
+    "run": "api",
 }
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> object:

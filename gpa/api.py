@@ -1,19 +1,21 @@
-"""The one-call entry points on arrays."""
+"""The one-call entry points."""
 
+import os
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gpa.adjustment.adjust import adjust_survey
 from gpa.adjustment.options import Options
-from gpa.adjustment.outcome import Outcome
 from gpa.adjustment.survey import Survey
 from gpa.errors import InputError, counted
 from gpa.formats.clouds.cloud import CHUNK, Cloud
 from gpa.geometry.arrays import Floats, as_points
-from gpa.geometry.transform import Model, Transform
+from gpa.geometry.transform import Transform
 from gpa.network.ties import Control, Ties
 from gpa.pairwise.snooping import SIGNIFICANCE
 from gpa.result import Result
@@ -22,7 +24,21 @@ from gpa.runtime.cache import Cache
 from gpa.runtime.executor import Executor
 from gpa.runtime.progress import Progress, silent
 
-Poses = Mapping[str, ArrayLike | Transform]
+StartingPoses = Mapping[str, ArrayLike | Transform]
+
+
+def run(
+    config: str | os.PathLike[str], out: str | os.PathLike[str] | None = None, *, progress: Progress = silent
+) -> Result:
+    """Do the job that a config describes, and write its results to `out` or to the config's `output.directory`."""
+    from gpa.job.load import load_job
+    from gpa.pipeline import run_job
+
+    if not isinstance(config, str | os.PathLike):
+        raise InputError("give the path of a YAML config; for data in memory, use gpa.adjust or gpa.register")
+    progress("Reading", 0, None)
+    job = load_job(Path(config), None if out is None else Path(out))
+    return Result(run_job(job, progress), {name: cloud.whole for name, cloud in job.clouds.items()})
 
 
 def adjust(
@@ -34,7 +50,7 @@ def adjust(
     scan_models: Mapping[str, str] | None = None,
     sigma_frame: str = "scan",
     reference: str | None = None,
-    poses: Poses | None = None,
+    poses: StartingPoses | None = None,
     solver: str = "newton",
     blunders: str = "reject",
     significance: float = SIGNIFICANCE,
@@ -46,25 +62,16 @@ def adjust(
         raise InputError(
             "give the ties as gpa.Ties(scan_names, point_names, xyz) and the control as gpa.Control(names, xyz)"
         )
-    options = Options(
-        Model.named(model),
-        {str(name): Model.named(own) for name, own in (scan_models or {}).items()},
-        sigma_frame,
-        None if reference is None else str(reference),
-        _transforms(poses),
-        [check] if isinstance(check, str) else [str(name) for name in check],
-        solver,
-        blunders,
-        significance,
-        datum,
-    )
+    frame = {"reference": reference, "poses": poses, "datum": datum, "sigma_frame": sigma_frame}
+    tests = {"check": check, "blunders": blunders, "significance": significance}
+    options = Options.of(model=model, scan_models=scan_models, solver=solver, **frame, **tests)
     with threads_for(len(ties.scans)):
-        return Result(Outcome(adjust_survey(Survey(ties, control, options), progress)))
+        return Result(adjust_survey(Survey.of(ties, control, options), progress))
 
 
 def register(
     clouds: Mapping[str, ArrayLike],
-    poses: Poses | None = None,
+    poses: StartingPoses | None = None,
     *,
     model: str = "rigid",
     ties: Ties | None = None,
@@ -89,30 +96,14 @@ def register(
             notes.append(f"{name}: {counted(len(xyz) - len(points[name]), 'NaN point')} left out")
         if not len(points[name]):
             raise InputError(f"the cloud {name} is empty; leave it out")
-    options = Options(
-        Model.named(model),
-        reference=None if reference is None else str(reference),
-        poses=_transforms(poses),
-        blunders=blunders,
-    )
-    survey = Survey(Ties([], [], np.zeros((0, 3))) if ties is None else ties, control, options, list(points))
+    options = Options.of(model=model, reference=reference, poses=poses, blunders=blunders)
+    survey = Survey.of(Ties([], [], np.zeros((0, 3))) if ties is None else ties, control, options, list(points))
     sources = {name: Source(partial(_chunks, xyz)) for name, xyz in points.items()}
     with Executor(threads, progress) as executor:
-        survey.clouds = match_clouds(survey, sources, Matching.of(matching or {}), executor, Cache())
-        outcome = Outcome(adjust_survey(survey, progress))
-    outcome.notes += notes
-    return Result(outcome, {name: partial(Cloud, xyz) for name, xyz in points.items()})
+        survey = match_clouds(survey, sources, Matching.of(matching or {}), executor, Cache())
+        adjustment = replace(adjust_survey(survey, progress), file_notes=tuple(notes))
+    return Result(adjustment, {name: partial(Cloud, xyz) for name, xyz in points.items()})
 
 
 def _chunks(xyz: Floats) -> list[Floats]:
     return [xyz[start : start + CHUNK] for start in range(0, len(xyz), CHUNK)]
-
-
-def _transforms(poses: Poses | None) -> dict[str, Transform]:
-    transforms = {}
-    for name, pose in (poses or {}).items():
-        try:
-            transforms[str(name)] = Transform(pose)
-        except InputError as error:
-            raise InputError(f"the starting pose of {name}: {error}") from None
-    return transforms

@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpa.adjustment.adjustment import Adjustment, Residuals, Tests
 from gpa.adjustment.observations.cloud_links import CloudLink
-from gpa.adjustment.outcome import Outcome, Residuals, Tests
 from gpa.adjustment.statistics.precision import Precision
 from gpa.adjustment.statistics.rejections import Rejection
+from gpa.findings import Finding
 from gpa.geometry.arrays import Floats
 from gpa.geometry.transform import Transform
 
@@ -19,78 +21,59 @@ if TYPE_CHECKING:
     from gpa.formats.clouds.cloud import Cloud
 
 
+def _forwarded(name: str) -> Any:
+    return cached_property(attrgetter(f"_adjustment.{name}"))
+
+
 class Result:
     """Anything costly, precision above all, is computed when first asked for."""
 
-    def __init__(self, outcome: Outcome, clouds: "Mapping[str, Callable[[], Cloud]] | None" = None) -> None:
-        self._outcome, self._clouds = outcome, clouds or {}
-        self.model: str = outcome.options.model.name
-        self.converged: bool = outcome.adjustment.solved.converged
-        self.iterations: int = outcome.adjustment.solved.iterations
-        self.sum_of_squares: float = outcome.state.cost
-        self.redundancy: int = outcome.redundancy
-        self.sigma0: float | None = outcome.sigma0  # None without redundancy
-        self.reference: str | None = outcome.reference  # None where control is the datum
-        self.unregistered: dict[str, str] = outcome.unregistered
+    verdict: str = _forwarded("verdict")  # pass, or look where there are findings
+    findings: list[Finding] = _forwarded("findings")  # one for each cause, errors first
+    transforms: dict[str, Transform] = _forwarded("transforms")  # world_from_scan, for every registered scan
+    unregistered: dict[str, str] = _forwarded("unregistered")
+    model: str = _forwarded("options.model.name")
+    reference: str | None = _forwarded("reference")  # None where control is the datum
+    converged: bool = _forwarded("converged")
+    iterations: int = _forwarded("iterations")
+    sum_of_squares: float = _forwarded("state.cost")
+    redundancy: int = _forwarded("redundancy")
+    sigma0: float | None = _forwarded("sigma0")  # None without redundancy
+    rejected: list[Rejection] = _forwarded("rejected")  # the strongest evidence first
+    warnings: list[str] = _forwarded("warnings")
+    residuals: Residuals = _forwarded("residuals")
+    tests: Tests = _forwarded("tests")
+    precision: Precision = _forwarded("precision")
+    links: list[CloudLink] = _forwarded("cloud_links")  # every one that was matched, used or rejected
+
+    def __init__(self, adjustment: Adjustment, clouds: "Mapping[str, Callable[[], Cloud]] | None" = None) -> None:
+        self._adjustment, self._clouds = adjustment, clouds or {}
 
     def __repr__(self) -> str:
-        return (
-            f"<gpa.Result: {len(self._outcome.scans)} scans registered, {len(self.unregistered)} not; "
-            f"sigma0={self.sigma0}, converged={self.converged}>"
-        )
-
-    @property
-    def transforms(self) -> dict[str, Transform]:
-        """world_from_scan for every registered scan."""
-        return self._outcome.transforms
+        scans = f"{len(self._adjustment.scans)} scans registered, {len(self.unregistered)} not"
+        return f"<gpa.Result: {scans}; sigma0={self.sigma0}, converged={self.converged}>"
 
     @cached_property
     def points(self) -> dict[str, Floats]:
         """The consensus points."""
-        return dict(zip(self._outcome.points, self._outcome.xyz.copy(), strict=True))
-
-    @property
-    def rejected(self) -> list[Rejection]:
-        """The strongest evidence first."""
-        return self._outcome.adjustment.rejected
-
-    @property
-    def warnings(self) -> list[str]:
-        return self._outcome.warnings
-
-    @property
-    def residuals(self) -> Residuals:
-        return self._outcome.residuals
+        return dict(zip(self._adjustment.points, self._adjustment.xyz.copy(), strict=True))
 
     @cached_property
     def rms(self) -> dict[str, float]:
         """Each scan's RMS residual length in the world's unit, over its shared points; NaN if it has none."""
-        return dict(zip(self._outcome.scans, self._outcome.rms.tolist(), strict=True))
+        return dict(zip(self._adjustment.scans, self._adjustment.rms.tolist(), strict=True))
 
     @cached_property
     def check(self) -> dict[str, Floats]:
         """Each check point's given minus adjusted coordinates; NaN on an unknown axis."""
-        return dict(zip(self._outcome.check.names, np.array(self._outcome.check.residuals), strict=True))
-
-    @property
-    def links(self) -> list[CloudLink]:
-        """Every cloud link that was matched, used or rejected."""
-        return self._outcome.cloud_links
-
-    @property
-    def precision(self) -> Precision:
-        return self._outcome.precision
-
-    @property
-    def tests(self) -> Tests:
-        return self._outcome.tests
+        return dict(zip(self._adjustment.check.names, np.array(self._adjustment.check.residuals), strict=True))
 
     @property
     def network(self) -> "nx.Graph":
         """The registered scans by name; an edge's `weight` is the number of points that it shares."""
         import networkx as nx
 
-        return nx.relabel_nodes(self._outcome.network.graph, dict(enumerate(self._outcome.scans)))
+        return nx.relabel_nodes(self._adjustment.network.graph, dict(enumerate(self._adjustment.scans)))
 
     def to_open3d(self, *, tensor: bool = False) -> dict[str, Any]:
         """The registered clouds by scan name, in float64. A scan without a cloud gives its tie points.
@@ -101,9 +84,8 @@ class Result:
         from gpa.formats.clouds.cloud import Cloud
         from gpa.formats.clouds.open3d_io import to_legacy, to_tensor
 
-        block, clouds = self._outcome.block, {}
+        block, clouds = self._adjustment.block, {}
         for scan, (name, transform) in enumerate(self.transforms.items()):
-            ties = block.survey.ties.xyz[block.rows[block.problem.by_scan.rows_of(scan)]]
-            cloud = self._clouds[name]() if name in self._clouds else Cloud(ties)
+            cloud = self._clouds[name]() if name in self._clouds else Cloud(block.ties_of(scan))
             clouds[name] = (to_tensor if tensor else to_legacy)(cloud.moved(transform))
         return clouds

@@ -5,19 +5,20 @@ so the targets have the last word: the links may not raise the targets' sum of s
 Where they do, their weight is lowered until they do not.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from gpa.adjustment.block import Block
-from gpa.adjustment.observations.cloud_links import LinkTerms
-from gpa.adjustment.poses import free_terms
+from gpa.adjustment.observations.cloud_links import CloudLinks
 from gpa.adjustment.problem import Problem, State
 from gpa.adjustment.solvers.newton import newton
-from gpa.adjustment.sparse.normal import Structure
-from gpa.adjustment.statistics.blunders import assessed, search
+from gpa.adjustment.statistics.blunders import search
+from gpa.adjustment.statistics.reliability import assess
+from gpa.adjustment.survey import Survey
+from gpa.findings import Finding
 from gpa.geometry.arrays import Bools, squared
+from gpa.network.seed import Seed
 from gpa.pairwise.snooping import chi_square_critical
 from gpa.runtime.progress import silent
 
@@ -28,68 +29,68 @@ _STEP = 0.5
 _ISOLATED = 0.05
 
 
-@dataclass(frozen=True)
-class Balance:
-    weight: float  # the factor on the links' own weights
-    lowered: float = 1.0  # the part of that which is owed to the targets
-    kept: Bools | None = None  # the targets' own verdict on their blunders, where the clouds must not overrule it
+def balance(survey: Survey, seed: Seed) -> tuple[Survey, Bools | None]:
+    """The survey with its links weighed; and the targets' own verdict on their blunders, where that must stand."""
+    clouds = survey.clouds
+    if clouds is None or not len(clouds.links):
+        return survey, None
 
+    def block_at(weight: float) -> Block:
+        return Block.of(survey.weighted(clouds.links, weight), seed, survey.every_row)
 
-def balance(block_at: Callable[[float], Block]) -> Balance:
-    """`block_at` gives the block with its links' weights multiplied."""
     block = block_at(1.0)
-    links, survey = block.problem.links, block.survey
-    if not links or not len(block.rows) or survey.clouds is None:
-        return Balance(1.0)
+    links = next(rows for rows in block.observations if isinstance(rows, CloudLinks))
+    if not len(links) or not len(block.sighted):
+        return survey, None
     typical = block.typical_weight
-    faint = block_at(_FAINT * typical / float(np.median(squared(links.root[:, :, :3]).sum(axis=1))))
-    rejecting = survey.options.blunders == "reject"
-    kept = search(faint, silent).kept if rejecting else np.ones(len(block.observations), bool)
-    cost, redundancy = _targets_fit(faint, kept)
+    faintest = _FAINT * typical / float(np.median(squared(links.whiten[:, :, :3]).sum(axis=1)))
+    faint, rejecting = block_at(faintest), survey.options.blunders == "reject"
+    kept = search(faint, silent)[0].kept if rejecting else np.ones(len(block.rows), bool)
+    alone = cost, redundancy = _targets_fit(faint, kept)
     variance = cost / redundancy if redundancy >= 2 else 0.0
     if survey.ties.has_sigmas:
         variance, weight = max(variance, 1.0), 1 / _loop_variance(block, links)
     else:
         # Unit weights: the links are put into the ties' unit of variance.
-        variance = max(variance or survey.clouds.noise**2 * typical, block.least_variance)
+        variance = max(variance or clouds.noise**2 * typical, block.least_variance)
         weight = variance / _loop_variance(block, links)
 
     def drowns(trial: Block, kept: Bools, alone: tuple[float, float]) -> bool:
         joint = _targets_fit(trial, kept)
         return joint[0] - alone[0] > variance * chi_square_critical(max(round(joint[1] - alone[1]), 1), _CHANCE)
 
-    if not drowns(block_at(weight), kept, (cost, redundancy)):
-        return Balance(weight)
+    full = block_at(weight)
+    if not drowns(full, kept, alone):
+        return full.survey, None
     if rejecting:
-        fewer = search(block_at(weight), silent).kept
-        if (kept & ~fewer).sum() <= max(_ISOLATED * len(kept), 1) and not drowns(
-            block_at(weight), fewer, _targets_fit(faint, fewer)
-        ):
-            return Balance(weight)
+        fewer = search(full, silent)[0].kept
+        is_isolated = (kept & ~fewer).sum() <= max(_ISOLATED * len(kept), 1)
+        if is_isolated and not drowns(full, fewer, _targets_fit(faint, fewer)):
+            return full.survey, None
     lowered = _STEP
-    while lowered * weight > faint.link_weight and drowns(block_at(lowered * weight), kept, (cost, redundancy)):
+    while lowered * weight > faintest and drowns(block_at(lowered * weight), kept, alone):
         lowered *= _STEP
-    return Balance(lowered * weight, lowered, kept)
+    doubt = Finding(
+        "clouds-against-targets",
+        "the clouds and the targets disagree by more than chance, so the cloud links count "
+        f"{1 / lowered:.0f} times less than their own precision",
+        "check the scanner's calibration and the targets' sigma",
+    )
+    return replace(survey, doubts=(doubt, *survey.doubts)).weighted(clouds.links, lowered * weight), kept
 
 
 def _targets_fit(block: Block, kept: Bools) -> tuple[float, float]:
-    """The sum of squares and the redundancy of the ties and the control."""
-    state = newton(block.structure, State.at(block.keeping(kept), block.start)).state
-    reliability = assessed(block, state, kept)
-    return state.cost - float(squared(state.link_whitened).sum()), 0.0 if reliability is None else float(
-        reliability.redundancies.sum()
-    )
+    """The sum of squares and the redundancy of all but the links."""
+    state = newton(State.at(block.weighted(kept), block.start)).state
+    reliability = assess(block, state, kept)
+    return float(squared(state.whitened).sum()), 0.0 if reliability is None else float(reliability.redundancies.sum())
 
 
-def _loop_variance(block: Block, links: LinkTerms) -> float:
+def _loop_variance(block: Block, links: CloudLinks) -> float:
     """How much worse the links close their own loops than their precision promises; at least 1."""
     group = block.survey.cloud_groups[0][block.scans]
     links = links.only(group[links.first] == group[links.second])
-    free = free_terms(block.problem.models, None)
-    free[np.unique(group, return_index=True)[1]] = False
-    problem = Problem.of_links(links, block.problem.models, free)
+    problem = Problem.of_scans(links, block.models, np.unique(group, return_index=True)[1])
     if problem.redundancy <= 0:
         return 1.0
-    return max(
-        newton(Structure(problem), State.at(problem, block.start), tolerance=1e-6).state.cost / problem.redundancy, 1.0
-    )
+    return max(newton(State.at(problem, block.start), tolerance=1e-6).state.cost / problem.redundancy, 1.0)

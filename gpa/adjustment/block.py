@@ -1,107 +1,154 @@
 """The part of a survey that could be placed, centred and ready for the solvers."""
 
+from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from gpa.adjustment.poses import Poses, free_terms
-from gpa.adjustment.problem import ControlTerms, Problem, State
+from gpa.adjustment.problem import Problem, State, split_by_kind
 from gpa.adjustment.solvers.newton import newton
-from gpa.adjustment.sparse.normal import Structure
+from gpa.adjustment.sparse.structure import Structure
 from gpa.adjustment.survey import Survey
-from gpa.geometry.arrays import Bools, Floats, Groups, Ints, lengths, times
-from gpa.geometry.transform import homogeneous
-from gpa.geometry.weights import inverse_root, inverse_root_on
+from gpa.geometry.arrays import Bools, Floats, Groups, Ints, lengths
+from gpa.geometry.poses import Poses
+from gpa.geometry.transform import moved
 from gpa.network.seed import Seed
 from gpa.pairwise.robust import GROSS
 from gpa.pairwise.snooping import rounding_variance
 
-# Root weights, against a sighting's, with which control draws in a drifted seed step by step.
-_GENTLE_PULLS = (1e-3, 3e-2)
+# Weights, against a sighting's, with which control draws in a drifted seed step by step.
+_GENTLE_WEIGHTS = (1e-6, 9e-4)
 
 
-class Block:
-    """`scans`, `points` and `observations` map the block's numbers to the survey's."""
+@dataclass(frozen=True, eq=False)
+class Block(Problem):
+    survey: Survey
+    seed: Seed
+    # The survey's numbers for the block's.
+    scans: Ints
+    points: Ints
+    rows: Ints
+    centres: Floats  # by scan, in its own frame
+    radii: Floats  # the typical distance of each scan's points from its centre, in its own unit
+    origin: Floats  # in the world
+    start: Poses
+    reference: int | None
 
-    def __init__(self, survey: Survey, seed: Seed, kept: Bools, link_weight: float = 1.0) -> None:
-        self.survey, self.seed, self.link_weight = survey, seed, link_weight
-        ties = survey.ties
-        self.scans = np.flatnonzero(seed.placed)
-        self.rows = np.flatnonzero(kept[: len(ties)] & seed.placed[ties.scan])
-        seen = np.bincount(ties.point[self.rows], minlength=len(ties.points)) > 0
-        self.points = np.flatnonzero(seen)
-        self._point_number = np.where(seen, np.cumsum(seen) - 1, -1)
-        scan_number = np.cumsum(seed.placed) - 1
-        self.controls = np.flatnonzero(kept[len(ties) :] & seen[survey.control_points])
-        self.observations = np.concatenate([self.rows, len(ties) + self.controls])
+    @classmethod
+    def of(cls, survey: Survey, seed: Seed, usable: Bools) -> "Block":
+        ties, placed = survey.ties, seed.placed
+        sighted = np.flatnonzero(usable[: len(ties)] & placed[ties.scan])
+        seen = np.bincount(ties.point[sighted], minlength=len(ties.points)) > 0
+        scan_number, point_number = np.cumsum(placed) - 1, np.cumsum(seen) - 1
+        centres, radii = _centres_and_radii(survey, sighted)
+        centres, radii, models = centres[placed], radii[placed], survey.models.only(placed)
+        matrices = seed.world_from_scan[placed]
+        positions = moved(matrices, centres)
+        origin = np.median(positions, axis=0)
 
-        by_scan = Groups(scan_number[ties.scan[self.rows]], len(self.scans))
-        xyz = ties.xyz[self.rows]
-        # Medians, because one gross error would carry a mean far from the scan.
-        self.centres = by_scan.median(xyz)
-        self._cloud_radii, links = np.zeros(len(self.scans)), None
-        if (clouds := survey.clouds) is not None:
-            placed = seed.placed[clouds.scans]
-            own = scan_number[clouds.scans[placed]]
-            self.centres[own], self._cloud_radii[own] = clouds.centres[placed], clouds.radii[placed]
-            links = clouds.links.only(
-                seed.placed[clouds.links.first] & seed.placed[clouds.links.second], scan_number
-            ).weighted(link_weight)
-        matrices = seed.world_from_scan[self.scans]
-        positions = times(matrices[:, :3, :3], self.centres) + matrices[:, :3, 3]
-        self.origin = np.median(positions, axis=0)
-        models = survey.models[self.scans]
-        self.reference = None if seed.reference is None else int(scan_number[seed.reference])
-        self.start = Poses.nearest(matrices[:, :3, :3], positions - self.origin, models)
-        self.problem = Problem(
-            by_scan,
-            Groups(self._point_number[ties.point[self.rows]], len(self.points)),
-            xyz - self.centres[by_scan.index],
-            inverse_root(ties.covariance.take(self.rows, axis=0)),
-            models,
-            free_terms(models, self.reference),
-            self._control_terms(),
-            survey.options.sigma_frame == "common",
-            links or None,
-        )
+        observations, numbers = [], []
+        every = split_by_kind(survey.observations, np.arange(len(usable)))
+        for rows, own in zip(survey.observations, every, strict=True):
+            ends = [*(placed[end.index] for end in rows.scans), *(seen[end.index] for end in rows.points)]
+            chosen = np.all([*ends, usable[own]] if rows.is_tested else ends, axis=0)
+            observations.append(rows.only(chosen).renumbered(scan_number, point_number).centred(centres, origin))
+            numbers.append(own[chosen] if rows.is_tested else own)
 
-    def _control_terms(self) -> ControlTerms:
-        control = self.survey.control
-        if control is None:
-            return ControlTerms.none()
-        rows = self.survey.control_rows[self.controls]
-        weighted, covariance = control.known[rows] & ~control.fixed[rows], control.covariance[rows]
-        return ControlTerms(
-            self.point_numbers(self.survey.control_points[self.controls]),
-            np.nan_to_num(control.xyz[rows] - self.origin),
-            control.fixed[rows],
-            weighted,
-            inverse_root_on(covariance, weighted),
-            covariance,
-        )
-
-    def point_numbers(self, survey_points: Ints) -> Ints:
-        """The block's numbers for the survey's points; −1 where no placed scan sees one."""
-        return self._point_number[survey_points]
+        free, reference = models.frees, None if seed.reference is None else int(scan_number[seed.reference])
+        if reference is not None:
+            free[reference, models.common.terms] = False
+        free = free[:, models.widest.terms]
+        problem = tuple(observations), models, free, Structure(observations, free, int(seen.sum()))
+        chosen = np.flatnonzero(placed), np.flatnonzero(seen), np.concatenate(numbers)
+        start = Poses.nearest(matrices[:, :3, :3], positions - origin, models)
+        return cls(*problem, survey, seed, *chosen, centres, radii, origin, start, reference)
 
     @cached_property
-    def structure(self) -> Structure:
-        return Structure(self.problem)
+    def scan_names(self) -> list[str]:
+        return [self.survey.names.scans[scan] for scan in self.scans.tolist()]
 
     @cached_property
-    def point_of(self) -> Ints:
-        """The point of each observation."""
-        return np.concatenate([self.problem.point, self.problem.control.point])
+    def point_names(self) -> list[str]:
+        return [self.survey.names.points[point] for point in self.points.tolist()]
 
     @cached_property
-    def radii(self) -> Floats:
-        """The typical distance of each scan's points from its centre, in its own unit."""
-        of_ties = self.problem.by_scan.median(lengths(self.problem.xyz)[:, None])[:, 0]
-        return np.where(self._cloud_radii > 0, self._cloud_radii, of_ties)
+    def row_kind(self) -> Ints:
+        """Each row's place in `observations`."""
+        return np.repeat(np.arange(len(self.observations)), [len(rows) * rows.is_tested for rows in self.observations])
+
+    @cached_property
+    def row_ends(self) -> Ints:
+        """(3, rows): each row's scan, its point and its second point; −1 for none."""
+        ends = np.full((3, len(self.rows)), -1)
+        for kind, rows in enumerate(self.observations):
+            for place, end in [*enumerate(rows.scans), *enumerate(rows.points, 1)] * rows.is_tested:
+                ends[place, self.row_kind == kind] = end.index
+        return ends
+
+    @cached_property
+    def sighted(self) -> Ints:
+        """The rows that join a scan to a point. They make the tie network."""
+        return np.flatnonzero((self.row_ends[:2] >= 0).all(axis=0))
+
+    @cached_property
+    def by_scan(self) -> Groups:
+        """Of the `sighted` rows."""
+        return Groups(self.row_ends[0, self.sighted], len(self.scans))
+
+    @cached_property
+    def by_point(self) -> Groups:
+        return Groups(self.row_ends[1, self.sighted], len(self.points))
+
+    @cached_property
+    def row_site(self) -> Ints:
+        """The point whose position each row observes. Any other row has a number of its own, beyond the points."""
+        alone = (self.row_ends[1] < 0) | (self.row_ends[2] >= 0)
+        return np.where(alone, len(self.points) + np.cumsum(alone) - 1, self.row_ends[1])
+
+    def on_site(self, values: Floats | Bools) -> np.ndarray:
+        """For each row, the sum of the values of all the rows of its site."""
+        return np.bincount(self.row_site, values)[self.row_site]
+
+    @cached_property
+    def is_datum(self) -> Bools:
+        """By row."""
+        return np.array([rows.is_datum for rows in self.observations])[self.row_kind]
+
+    @cached_property
+    def locates(self) -> Bools:
+        """By row: whether it alone would fix its point in all three axes."""
+        loose = [rows for rows in self.loosened(1.0).observations if rows.is_tested]
+        return np.concatenate([rows.components.sum(axis=1) == 3 for rows in loose]) & (self.row_site < len(self.points))
+
+    def ties_of(self, scan: int) -> Floats:
+        """As they were given."""
+        return self.survey.ties.xyz[self.rows[self.sighted[self.by_scan.rows_of(scan)]]]
+
+    def names_of(self, row: int) -> list[Any]:
+        """Of the row's scan, its point and its second point; None for none."""
+        ends = zip((self.scan_names, self.point_names, self.point_names), self.row_ends[:, row], strict=True)
+        return [names[end] if end >= 0 else None for names, end in ends]
+
+    def label(self, row: int) -> str:
+        return self.observations[self.row_kind[row]].label(*(name for name in self.names_of(row) if name is not None))
+
+    def concerning(self, rows: Iterable[int]) -> dict[str, Any]:
+        """The scans and the points of some rows, for a finding."""
+        names = [self.names_of(row) for row in rows]
+        points = [point for each in names for point in each[1:] if point is not None]
+        return {"scans": [each[0] for each in names if each[0] is not None], "points": points}
 
     @cached_property
     def typical_weight(self) -> float:
-        return float(np.median(self.problem.weight)) if len(self.rows) else 1.0
+        """Of a sighting, in its scan's unit."""
+        return float(np.median(self.observations[0].weight)) if len(self.sighted) else 1.0
+
+    @cached_property
+    def world_weight(self) -> float:
+        """The same in the world's unit."""
+        return self.typical_weight / float(np.median(self.start.scale)) ** 2
 
     @cached_property
     def radius(self) -> float:
@@ -111,53 +158,31 @@ class Block:
     @cached_property
     def least_variance(self) -> float:
         """The variance factor that the rounding of the input alone could explain."""
-        scale = float(np.median(self.start.scale))
-        size = max(
-            float(np.abs(self.origin).max() + np.abs(self.start.position).max()) / scale, np.abs(self.centres).max()
-        )
+        scale, reach = float(np.median(self.start.scale)), np.abs(self.origin).max() + np.abs(self.start.position).max()
+        size = max(float(reach) / scale, np.abs(self.centres).max())
         return rounding_variance(size, self.radius / scale, self.typical_weight)
 
-    @cached_property
-    def control_root_weight(self) -> Floats:
-        """The inverse sigma that makes a control point count like one sighting."""
-        typical = np.sqrt(self.typical_weight) / np.median(self.start.scale)
-        return np.full(len(self.controls), typical)
-
-    def keeping(self, kept: Bools) -> Problem:
-        """The problem without some of the block's observations."""
-        if kept.all():
-            return self.problem
-        count = len(self.rows)
-        return self.problem.reweighted(kept[:count], self.problem.control.keeping(kept[count:]))
-
-    def starting_state(self, problem: Problem, poses: Poses) -> State:
-        """A start for Gauss-Newton.
+    def starting_state(self, kept: Bools, poses: Poses) -> State:
+        """A start for Gauss-Newton on the kept rows.
 
         A long chain of scans drifts, and control far from where the scans see it would tear them apart at the first
         step. A weak pull bends the chain instead.
         """
-        state, control = State.at(problem, poses), problem.control
-        for pull in _GENTLE_PULLS if control.known.any() else ():
-            if lengths(state.offsets[problem.weight > 0]).max() <= 5 * GROSS * self.radius:
+        problem = self.weighted(kept)
+        state, sighted = State.at(problem, poses), self.sighted[kept[self.sighted]]
+        for weight in _GENTLE_WEIGHTS if kept.sum() > len(sighted) else ():
+            if lengths(state.offsets[sighted]).max() <= 5 * GROSS * self.radius:
                 break
-            gentle = problem.reweighted(np.ones(len(self.rows)), control.loosened(pull * self.control_root_weight))
-            state = newton(self.structure, state.under(gentle), tolerance=1e-3, most_iterations=10).state.under(problem)
+            gentle = state.under(problem.loosened(weight * self.world_weight))
+            state = newton(gentle, tolerance=1e-3, most_iterations=10).state.under(problem)
         return state
 
-    def matrices(self, poses: Poses) -> Floats:
-        """(scans, 4, 4) world_from_scan, in the files' own coordinates."""
-        matrices = homogeneous(poses.linear, self.origin + (poses.position - times(poses.linear, self.centres)))
-        if self.reference is not None and not self.problem.free[self.reference].any():
-            matrices[self.reference] = self.survey.starting_poses.get(int(self.scans[self.reference]), np.eye(4))
-        return matrices
 
-    def scan_name(self, scan: int) -> str:
-        return self.survey.names.scans[self.scans[scan]]
-
-    def point_name(self, point: int) -> str:
-        return self.survey.names.points[self.points[point]]
-
-    def names_of(self, observation: int) -> tuple[str | None, str]:
-        """The scan (None for control) and the point."""
-        scan = self.scan_name(self.problem.scan[observation]) if observation < len(self.rows) else None
-        return scan, self.point_name(self.point_of[observation])
+def _centres_and_radii(survey: Survey, sighted: Ints) -> tuple[Floats, Floats]:
+    """Of each scan's cloud, or else of its ties: medians, because one gross error would carry a mean far away."""
+    by_scan, xyz = Groups(survey.ties.scan[sighted], len(survey.models)), survey.ties.xyz[sighted]
+    centres = by_scan.median(xyz)
+    radii = by_scan.median(lengths(xyz - centres[by_scan.index])[:, None])[:, 0]
+    if clouds := survey.clouds:
+        centres[clouds.scans], radii[clouds.scans] = clouds.centres, clouds.radii
+    return centres, radii

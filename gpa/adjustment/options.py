@@ -1,13 +1,16 @@
 """The choices that an adjustment takes, checked once."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpa.errors import InputError, choice, listing
-from gpa.geometry.arrays import Ints
-from gpa.geometry.transform import Model, Transform
+from gpa.geometry.models import Models, model_named
+from gpa.geometry.models.model import Model, Rigid
+from gpa.geometry.transform import Transform
 from gpa.pairwise.snooping import SIGNIFICANCE
 
 _CHOICES = {
@@ -20,7 +23,7 @@ _CHOICES = {
 
 @dataclass(frozen=True)
 class Options:
-    model: Model = Model.rigid
+    model: Model = field(default_factory=Rigid)
     scan_models: Mapping[str, Model] = field(default_factory=dict)
     sigma_frame: str = "scan"
     reference: str | None = None
@@ -31,25 +34,42 @@ class Options:
     significance: float = SIGNIFICANCE
     datum: str = "reference"
 
+    @classmethod
+    def of(cls, **given: Any) -> "Options":
+        """From the names and arrays that a user gives; None means the default."""
+        readers: dict[str, Callable[[Any], Any]] = {
+            "model": model_named,
+            "scan_models": lambda models: {str(name): model_named(model) for name, model in models.items()},
+            "reference": str,
+            "poses": lambda poses: {str(name): _pose(name, pose) for name, pose in poses.items()},
+            "check": lambda names: [names] if isinstance(names, str) else list(map(str, names)),
+        }
+        stated = {key: value for key, value in given.items() if value is not None}
+        return cls(**stated | {key: read(stated[key]) for key, read in readers.items() if key in stated})
+
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             choice(name, getattr(self, name), choices)
         if not 0 < self.significance < 1:
             raise InputError(f"significance is {self.significance}; give a probability between 0 and 1")
-        for name, pose in self.poses.items():
-            if pose.matrix.shape != (4, 4) or not np.linalg.det(pose.linear) > 0:
-                raise InputError(
-                    f"poses: the starting pose of {name} is mirrored, singular or not 4×4; correct its matrix"
-                )
 
-    def models_of(self, scans: Sequence[str]) -> Ints:
-        return np.array([self.scan_models.get(name, self.model) for name in scans], np.intp)
+    def models_of(self, scans: Sequence[str]) -> Models:
+        return Models.of(self.scan_models.get(name, self.model) for name in scans)
 
     def check_names(self, scans: Sequence[str]) -> None:
         known = set(scans)
         if self.reference is not None and self.reference not in known:
             raise InputError(f"reference: there is no scan {self.reference!r}; choose one of {listing(scans)}")
         if unknown := [name for name in self.scan_models if name not in known]:
-            raise InputError(
-                f"a model is given for {listing(unknown)}, but the scans are {listing(scans)}; correct the name"
-            )
+            fault = f"a model is given for {listing(unknown)}, but the scans are {listing(scans)}"
+            raise InputError(f"{fault}; correct the name")
+
+
+def _pose(name: str, given: ArrayLike) -> Transform:
+    try:
+        pose = Transform(given)
+    except InputError as error:
+        raise InputError(f"the starting pose of {name}: {error}") from None
+    if pose.matrix.shape != (4, 4) or not np.linalg.det(pose.linear) > 0:
+        raise InputError(f"poses: the starting pose of {name} is mirrored, singular or not 4×4; correct its matrix")
+    return pose

@@ -1,18 +1,23 @@
 """gpa fit: two point tables, matched by name."""
 
 import json
-from typing import Any
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
 
 import numpy as np
+from typer import Argument, Exit, Option
 
+from gpa.cli import INCOMPLETE
+from gpa.cli.arguments import AsJson, ColumnsFlag, UnitsFlag, table_spec
 from gpa.cli.terminal import Terminal
 from gpa.errors import InputError, counted, listing
 from gpa.formats.results import plain
-from gpa.formats.tables.layout import TableSpec
 from gpa.formats.tables.read import Table, converted_units, read_points
 from gpa.geometry.arrays import Floats, lengths
 from gpa.network.ties import lookalikes
-from gpa.pairwise.fitting import Fit, fit
+from gpa.pairwise import fitting
+from gpa.pairwise.fitting import FIT_MODELS, Fit
 from gpa.pairwise.parameters import Parameters
 from gpa.report import tables
 from gpa.report.words import millimetres, number
@@ -20,52 +25,53 @@ from gpa.report.words import millimetres, number
 _MOST_RESIDUALS = 40
 
 
-def fit_files(source_spec: TableSpec, target_spec: TableSpec, options: dict[str, Any], as_json: bool) -> bool:
-    """Returns whether the method converged."""
+def fit(
+    source_file: Annotated[Path, Argument(metavar="SOURCE", help="A table of point,x,y,z.")],
+    target_file: Annotated[Path, Argument(metavar="TARGET", help="The same points in the other system.")],
+    model: Annotated[str, Option(help=f"One of {', '.join(FIT_MODELS)}.")] = "similarity",
+    method: Annotated[
+        str | None, Option(help="svd (default) or eigen; for affine: least-squares (default), abc, pz or spaeth.")
+    ] = None,
+    start: Annotated[str, Option(help="For pz: unit, albertz-kreiling, abc-first-pass or abc.")] = "abc-first-pass",
+    scale_axes: Annotated[
+        str, Option(metavar="target|source", help="Whose axes the three scales lie along.")
+    ] = "target",
+    blunders: Annotated[str, Option(metavar="keep|reject", help="Only flag blunders, or fit without them.")] = "keep",
+    as_json: AsJson = False,
+    source_columns: ColumnsFlag = None,
+    target_columns: ColumnsFlag = None,
+    source_units: UnitsFlag = None,
+    target_units: UnitsFlag = None,
+) -> None:
     notes: list[str] = []
-    source, target = read_points(source_spec, notes), read_points(target_spec, notes)
+    source = read_points(table_spec(source_file, source_columns, source_units, "--source-columns"), notes)
+    target = read_points(table_spec(target_file, target_columns, target_units, "--target-columns"), notes)
     in_source, in_target = ({name: row for row, name in enumerate(table.points)} for table in (source, target))
     names = [name for name in source.points if name in in_target]
-    unmatched = {
-        "source": [name for name in source.points if name not in in_target],
-        "target": [name for name in target.points if name not in in_source],
-    }
+    unmatched = {"source": [name for name in source.points if name not in in_target]}
+    unmatched["target"] = [name for name in target.points if name not in in_source]
     notes += lookalikes("point", [*source.points, *target.points])
     if len(names) < 2:
-        raise InputError(
-            f"{source.path} and {target.path} share {counted(len(names), 'point name')} "
-            f"(one has {listing(source.points, 3)}; "
-            f"the other {listing(target.points, 3)}); make the names match"
-        )
+        fault = f"{source.path} and {target.path} share {counted(len(names), 'point name')}"
+        examples = f"one has {listing(source.points, 3)}; the other {listing(target.points, 3)}"
+        raise InputError(f"{fault} ({examples}); make the names match")
     source_rows, target_rows = [in_source[name] for name in names], [in_target[name] for name in names]
+    options: dict[str, Any] = {"method": method, "start": start, "scale_axes": scale_axes, "blunders": blunders}
     try:
-        result = fit(
-            source.xyz[source_rows],
-            target.xyz[target_rows],
-            names=names,
-            **_precision(source, source_rows, target, target_rows),
-            **options,
-        )
+        options |= _precision(source, source_rows, target, target_rows)
+        result = fitting.fit(source.xyz[source_rows], target.xyz[target_rows], model, names=names, **options)
     except InputError as error:
         raise InputError(f"{source.path} to {target.path}: {error}") from None
     warnings = [*result.warnings, *notes]
     if as_json:
-        print(
-            json.dumps(
-                _document(result, options["scale_axes"])
-                | {
-                    "converted_from": converted_units(source=[source], target=[target]),
-                    "unmatched": unmatched,
-                    "warnings": warnings,
-                },
-                indent=1,
-                allow_nan=False,
-            )
-        )
+        units = converted_units(source=[source], target=[target])
+        inputs = {"converted_from": units, "unmatched": unmatched, "warnings": warnings}
+        print(json.dumps(_document(result, scale_axes) | inputs, indent=1, allow_nan=False))
     else:
         only = [f"only in the {side}, not used: {listing(found, 20)}" for side, found in unmatched.items() if found]
-        _print(result, options["scale_axes"], [*only, *warnings])
-    return result.converged
+        _print(result, scale_axes, [*only, *warnings])
+    if not result.converged:
+        raise Exit(INCOMPLETE)
 
 
 def _stated(table: Table, rows: list[int]) -> tuple[Floats | None, Floats | None]:
@@ -81,10 +87,8 @@ def _stated(table: Table, rows: list[int]) -> tuple[Floats | None, Floats | None
 
 
 def _precision(source: Table, source_rows: list[int], target: Table, target_rows: list[int]) -> dict[str, Any]:
-    (source_covariance, source_weight), (covariance, weight) = (
-        _stated(source, source_rows),
-        _stated(target, target_rows),
-    )
+    source_covariance, source_weight = _stated(source, source_rows)
+    covariance, weight = _stated(target, target_rows)
     if source_weight is not None and source_covariance is not None:
         source_covariance = source_covariance / source_weight[:, None, None]
     elif source_weight is not None:
@@ -141,42 +145,28 @@ def _document(result: Fit, scale_axes: str) -> dict[str, Any]:
 def _print(result: Fit, scale_axes: str, warnings: list[str]) -> None:
     terminal = Terminal()
     along = f", scales along the {scale_axes}'s axes" if result.model == "affine" else ""
-    terminal.line(
-        f"{result.model.capitalize()} fit of {counted(int(result.kept.sum()), 'point')} by {result.method}{along}",
-        "bold",
-    )
+    points = counted(int(result.kept.sum()), "point")
+    terminal.line(f"{result.model.capitalize()} fit of {points} by {result.method}{along}", "bold")
     sigma0 = "none" if result.sigma0 is None else f"{result.sigma0:.5g}"
     terminal.line(f"σ0 {sigma0}, sum of squares {result.sum_of_squares:.6g}, redundancy {result.redundancy}")
 
-    vector, frame, centred = (
-        result.parameters(),
-        result.parameters("coordinate_frame"),
-        result.parameters(about_centroid=True),
-    )
+    vector, frame = result.parameters(), result.parameters("coordinate_frame")
+    centred = result.parameters(about_centroid=True)
     units = {"t": "m", "r": "″", "s": "ppm"}
     unknown = "undetermined" if not result.determined else "–"
 
     def sigma(value: float) -> str:
         return unknown if np.isnan(value) else number(value, 5)
 
-    def value(each: float) -> str:
-        return number(each, 5)
-
     columns: list[tables.Column] = [("", [f"{name} ({units[name[0]]})" for name in vector.names], None)]
     for title, each in (("Position vector", vector), ("Coordinate frame", frame), ("About the centroid", centred)):
-        columns += [(title, each.values, value), ("σ", each.sigmas, sigma)]
-    note = (
-        ""
-        if centred.centroid is None
-        else "The last pair is the Molodensky-Badekas form (position vector), about "
-        + ", ".join(map(tables.metres, centred.centroid))
-    )
+        columns += [(title, each.values, partial(number, decimals=5)), ("σ", each.sigmas, sigma)]
+    centroid = ", ".join(map(tables.metres, () if centred.centroid is None else centred.centroid))
+    note = f"The last pair is the Molodensky-Badekas form (position vector), about {centroid}"
     terminal.table(tables.table("", "Parameters", columns, note=note))
     if result.redundancy:
-        correlations: list[tables.Column] = [
-            (name, column, number) for name, column in zip(vector.names, vector.correlations, strict=True)
-        ]
-        terminal.table(tables.table("", "Correlations (position vector)", [("", vector.names, None), *correlations]))
+        columns = [(name, column, number) for name, column in zip(vector.names, vector.correlations, strict=True)]
+        terminal.table(tables.table("", "Correlations (position vector)", [("", vector.names, None), *columns]))
     sizes, blunders = lengths(result.residuals), set(result.blunders)
     residuals: list[tables.Column] = [
         ("Point", result.names, None),

@@ -2,13 +2,18 @@
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from typer import Argument
 
+from gpa.cli.arguments import AsJson, ColumnsFlag, UnitsFlag, table_spec
 from gpa.cli.terminal import Terminal
 from gpa.errors import counted
-from gpa.formats.clouds.read import Summary, crs_name, open_scans, scan_names
+from gpa.formats.clouds.cloud import scan_names
+from gpa.formats.clouds.crs import crs_name
+from gpa.formats.clouds.summary import Summary
+from gpa.formats.registry import open_scans
 from gpa.formats.sniff import is_table
 from gpa.formats.tables.layout import TableSpec
 from gpa.formats.tables.read import read_table
@@ -26,9 +31,8 @@ def cloud_info(path: Path) -> dict[str, Any]:
         summary = Summary.of(chunk.moved(scan.pose) if scan.pose else chunk for chunk in scan.chunks(notes))
         total.include(summary)
         pose = None if scan.pose is None else scan.pose.matrix.tolist()
-        described.append(
-            {"name": name, "stored_name": scan.name, **_box(summary), "records": scan.records, "pose": pose}
-        )
+        names = {"name": name, "stored_name": scan.name}
+        described.append(names | _box(summary) | {"records": scan.records, "pose": pose})
     crs = next((scan.crs for scan in scans if scan.crs), None)
     return {
         "kind": "cloud",
@@ -43,10 +47,8 @@ def cloud_info(path: Path) -> dict[str, Any]:
 def table_info(spec: TableSpec) -> dict[str, Any]:
     notes: list[str] = []
     table = read_table(spec, notes, gaps=True)
-    corners = [
-        [None if np.isnan(axis).all() else float(extreme(axis)) for axis in table.xyz.T]
-        for extreme in (np.nanmin, np.nanmax)
-    ]
+    axes = [axis[~np.isnan(axis)].tolist() for axis in table.xyz.T]
+    corners = [[extreme(axis, default=None) for axis in axes] for extreme in (min, max)]
     counts = np.unique(table.scans or [], return_counts=True)
     return {
         "kind": "table",
@@ -64,27 +66,31 @@ def table_info(spec: TableSpec) -> dict[str, Any]:
     }
 
 
-def show_info(spec: TableSpec, as_json: bool) -> None:
-    info = table_info(spec) if spec.columns or is_table(spec.path) else cloud_info(spec.path)
+def info(
+    file: Annotated[Path, Argument(help="A cloud or a table of points.")],
+    as_json: AsJson = False,
+    columns: ColumnsFlag = None,
+    units: UnitsFlag = None,
+) -> None:
+    spec = table_spec(file, columns, units)
+    found = table_info(spec) if spec.columns or is_table(spec.path) else cloud_info(spec.path)
     if as_json:
-        print(json.dumps({"file": str(spec.path), "empty": not info["points"], **info}, indent=1))
+        print(json.dumps({"file": str(spec.path), "empty": not found["points"], **found}, indent=1))
         return
     terminal = Terminal()
-    if info["points"]:
-        terminal.line(f"{spec.path}: a {info['kind']} of {counted(info['points'], 'point')}", "bold")
+    if found["points"]:
+        terminal.line(f"{spec.path}: a {found['kind']} of {counted(found['points'], 'point')}", "bold")
         for key in ("min", "max"):
-            terminal.line(f"  {key:7}" + " ".join("–" if value is None else f"{value:.10g}" for value in info[key]))
-        terminal.line(f"  fields {', '.join(info['fields']) or 'none'}")
-        terminal.line(f"  CRS    {info['crs'] or 'none'}")
+            terminal.line(f"  {key:7}" + " ".join("–" if value is None else f"{value:.10g}" for value in found[key]))
+        terminal.line(f"  fields {', '.join(found['fields']) or 'none'}")
+        terminal.line(f"  CRS    {found['crs'] or 'none'}")
     else:
         terminal.line(f"{spec.path}: empty (no valid points)", "bold")
-    if len(info["scans"]) > 1 or any(scan.get("pose") for scan in info["scans"]):
+    if len(found["scans"]) > 1 or any(scan.get("pose") for scan in found["scans"]):
         posed = ", with a stored pose (applied above)"
-        terminal.items(
-            "Scans",
-            (
-                f"{scan['name']}: {counted(scan['points'], 'point')}{posed * bool(scan.get('pose'))}"
-                for scan in info["scans"]
-            ),
-        )
-    terminal.items("Notes", info["warnings"])
+        scans = [
+            f"{each['name']}: {counted(each['points'], 'point')}{posed * bool(each.get('pose'))}"
+            for each in found["scans"]
+        ]
+        terminal.items("Scans", scans)
+    terminal.items("Notes", found["warnings"])

@@ -5,30 +5,34 @@ import json
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
 
 from gpa.cli.terminal import Terminal
 from gpa.errors import InputError, counted
-from gpa.formats.clouds.read import CLOUD_SUFFIXES, open_scans
 from gpa.formats.files import natural_order, written_whole
 from gpa.formats.output_folder import RESULT
 from gpa.formats.poses import read_poses
-from gpa.formats.sniff import TABLE_SUFFIXES, is_table
+from gpa.formats.registry import CLOUD_FORMATS, OUTPUT_SUFFIXES, TABLE_SUFFIXES, open_scans
+from gpa.formats.sniff import is_table
 from gpa.formats.tables.layout import TableSpec
 from gpa.formats.tables.read import read_table
+from gpa.geometry.models import MODEL_NAMES
 
 CONFIG_NAME = "gpa.yaml"
 _DEPTHS = ("*", "*/*", "*/*/*")
 _CONTROL_NAME = re.compile(r"control|gcp|fixed|known|festpunkt|passpunkt", re.IGNORECASE)
 _BEYOND_A_SCAN = 1e5
-_SETTINGS = """\
-model: rigid             # levelled | rigid | similarity | affine
-# sigma: 0.002           # metres; or [sx, sy, sz]; or {range: 0.001, angle_arcsec: 8}. Without it: unit weights
+_SETTINGS = f"""\
+model: rigid             # {" | ".join(MODEL_NAMES)}
+# sigma: 0.002           # metres; or [sx, sy, sz]; or {{range: 0.001, angle_arcsec: 8}}. Without it: unit weights
 # reference: NAME        # the scan that keeps its frame where there is no control
 # stored_poses: start    # poses inside E57 or PTX: start | apply (ties were picked on the posed cloud) | ignore
 blunders: reject         # reject | keep
 output:
   directory: out
-  format: ply            # ply | pcd | las | laz | e57 | xyz
+  format: ply            # {" | ".join(suffix[1:] for suffix in OUTPUT_SUFFIXES)}
   merge: false           # true: one cloud, with each point's scan
   # voxel: 0.01          # keep one point in each cube of this size
   # crs: EPSG:25832      # written into LAS, LAZ and E57
@@ -51,20 +55,19 @@ def _look_through(folder: Path) -> _Found:
     results = [path.parent for path in files if path.name == RESULT and path.parent != folder]
     found = _Found()
     for path in files:
-        if any(part.startswith(".") for part in path.relative_to(folder).parts) or any(
-            map(path.is_relative_to, results)
-        ):
+        is_hidden = any(part.startswith(".") for part in path.relative_to(folder).parts)
+        if is_hidden or any(map(path.is_relative_to, results)):
             continue
         suffix = path.suffix.lower()
         try:
             if suffix == ".json":
                 found.poses += [path] if read_poses(path) else []
-            elif suffix in (*CLOUD_SUFFIXES, *TABLE_SUFFIXES) and is_table(path):
+            elif suffix in (*CLOUD_FORMATS, *TABLE_SUFFIXES) and is_table(path):
                 table = read_table(TableSpec(path), [], gaps=True)
                 (found.ties if table.scans else found.point_tables).append(path)
                 found.far_from_origin += [path] if (abs(table.xyz) > _BEYOND_A_SCAN).any() else []
                 found.with_sigmas += [path] if table.has_sigma.any() else []
-            elif suffix in CLOUD_SUFFIXES:
+            elif suffix in CLOUD_FORMATS:
                 if not any(scan.records != 0 for scan in open_scans(path)):
                     raise InputError(f"{path}: holds no points")
                 found.clouds.append(path)
@@ -83,7 +86,7 @@ def _entry(paths: list[Path], folder: Path) -> str:
     return f" {quoted[0]}" if len(quoted) == 1 else "".join(f"\n  - {name}" for name in quoted)
 
 
-def write_config(folder: Path) -> None:
+def init(folder: Annotated[Path, Argument(help="The folder that holds the clouds and tables.")]) -> None:
     path = folder / CONFIG_NAME
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder; name the one that holds the scans and tables")
@@ -91,16 +94,9 @@ def write_config(folder: Path) -> None:
         raise InputError(f"{path}: exists already and is not overwritten; edit it, or remove it first")
     found = _look_through(folder)
     stems = {cloud.stem for cloud in found.clouds}
-    control = [table for table in found.point_tables if _CONTROL_NAME.search(table.stem) and table.stem not in stems][
-        :1
-    ]
-    remarks = []
-    if (
-        not control
-        and len(far := found.far_from_origin) == 1
-        and far[0] in found.point_tables
-        and far[0].stem not in stems
-    ):
+    unclaimed = [table for table in found.point_tables if table.stem not in stems]
+    control, remarks = [table for table in unclaimed if _CONTROL_NAME.search(table.stem)][:1], []
+    if not control and len(far := found.far_from_origin) == 1 and far[0] in unclaimed:
         control = far
         remarks.append(f"{far[0]} is taken for the control: no other table has such large coordinates")
     rest = [table for table in found.point_tables if table not in control]
@@ -111,39 +107,22 @@ def write_config(folder: Path) -> None:
         raise InputError(f"{folder}: no clouds or tie tables found{cause}; put them in this folder")
 
     lines = ["# Paths are relative to this file. Run it with: gpa run " + CONFIG_NAME]
-    lines.append(
-        f"ties:{_entry(ties, folder)}"
-        if ties
-        else "# ties: ties.csv         # scan,point,x,y,z. Without ties, the clouds are matched"
-    )
-    lines.append(
-        f"scans:{_entry(found.clouds, folder)}"
-        if found.clouds
-        else "# scans: clouds/*.laz    # exported in the common frame"
-    )
-    if control and ties:
-        lines += [
-            f"control:{_entry(control, folder)}",
-            "# check: [P12, P40]      # control points left out of the fit and only compared",
-        ]
-    else:
-        lines.append(
-            "# control: control.csv   # point,x,y,z; or {file: control.csv, columns: [point, y, x, z], units: mm}"
-        )
-    lines += [
-        f"# poses:{_entry([each], folder)}   # starting poses, if that is what this file holds" for each in found.poses
-    ]
-    unused = [
-        f"{table}: a table that is not used; name it as ties or control if it is one"
-        for table in spare + (control if not ties else [])
-    ]
+    no_ties = "# ties: ties.csv         # scan,point,x,y,z. Without ties, the clouds are matched"
+    no_clouds = "# scans: clouds/*.laz    # exported in the common frame"
+    no_control = "# control: control.csv   # point,x,y,z; or {file: control.csv, columns: [point, y, x, z], units: mm}"
+    check = "# check: [P12, P40]      # control points left out of the fit and only compared"
+    lines.append(f"ties:{_entry(ties, folder)}" if ties else no_ties)
+    lines.append(f"scans:{_entry(found.clouds, folder)}" if found.clouds else no_clouds)
+    lines += [f"control:{_entry(control, folder)}", check] if control and ties else [no_control]
+    for each in found.poses:
+        lines.append(f"# poses:{_entry([each], folder)}   # starting poses, if that is what this file holds")
+    spare += [] if ties else control
+    unused = [f"{table}: a table that is not used; name it as ties or control if it is one" for table in spare]
     with written_whole(path) as partial:
         partial.write_text("\n".join(lines) + "\n" + _SETTINGS, encoding="utf-8")
     terminal = Terminal()
-    terminal.line(
-        f"Wrote {path}: {counted(len(found.clouds), 'cloud file')}, {counted(len(ties), 'tie table')}, "
-        f"{'with' if control and ties else 'no'} control"
-    )
+    used = f"{counted(len(found.clouds), 'cloud file')}, {counted(len(ties), 'tie table')}"
+    terminal.line(f"Wrote {path}: {used}, {'with' if control and ties else 'no'} control")
     if control and ties and control[0] in found.with_sigmas and not set(ties) & set(found.with_sigmas):
         remarks.append("the control has sigmas and the ties have none; set sigma in the config, to weigh them rightly")
     terminal.items("Notes", remarks if ties else [])

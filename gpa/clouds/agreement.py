@@ -7,7 +7,7 @@ import numpy as np
 from gpa.clouds.matching import AGREEING, both_ways, holding, on_other_sides, weakest_directions
 from gpa.clouds.surface import Sketch
 from gpa.geometry.arrays import Bools, Floats, Ints, lengths, squared, transposed
-from gpa.geometry.transform import Model
+from gpa.geometry.models.model import Model
 
 _PROBES = 400
 # In sample spacings.

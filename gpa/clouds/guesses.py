@@ -6,9 +6,9 @@ from gpa.clouds.features import Keypoints
 from gpa.clouds.overlap import first_rows
 from gpa.clouds.surface import Sketch
 from gpa.geometry.arrays import Floats, Ints, lengths, squared, transposed
+from gpa.geometry.models.model import TILTS, Model
 from gpa.geometry.moments import Moments
-from gpa.geometry.transform import Model, homogeneous
-from gpa.pairwise.procrustes import weop
+from gpa.geometry.transform import homogeneous
 
 _CORRESPONDENCES, _SEEDS, _COMPANIONS = 700, 60, 16
 _TOLERANCE = 1.2  # in keypoint spacings
@@ -46,7 +46,7 @@ def from_features(
     agree = (np.abs(apart - _distances(here)) < _TOLERANCE) & (apart > 2 * _TOLERANCE)
     normals = target.normals[pairs[0]].astype("f4"), source.normals[pairs[1]].astype("f4")
     agree &= np.abs(np.abs(normals[0] @ normals[0].T) - np.abs(normals[1] @ normals[1].T)) < 0.25
-    if model is Model.levelled:
+    if not model.has(TILTS):
         climb = (there[:, 2] - here[:, 2]).astype("f4")
         agree &= np.abs(climb - climb[:, None]) < _TOLERANCE
     table = agree.astype("f4")
@@ -65,14 +65,14 @@ def from_features(
     )
     products = (there[:, :, None] * here[:, None, :]).reshape(-1, 9)
     for _ in range(2):
-        linear = weop(moments, min(model, Model.rigid))
+        linear = model.rotation(moments.cross)
         misfit = squared(here @ np.ascontiguousarray(transposed(linear)) + moments.translation(linear)[:, None] - there)
         inliers = (misfit < (1.5 * _TOLERANCE) ** 2) + 1e-9
         share = inliers / inliers.sum(axis=1, keepdims=True)
         means = share @ here, share @ there
         cross = (share @ products).reshape(-1, 3, 3) - means[1][:, :, None] * means[0][:, None, :]
         moments = Moments(moments.weight, *means, moments.source, moments.target, cross)
-    linear = weop(moments, min(model, Model.rigid))
+    linear = model.rotation(moments.cross)
     return homogeneous(scale * linear, moments.translation(linear) * target.spacing), inliers.sum(axis=1)
 
 

@@ -7,7 +7,8 @@ from scipy import fft
 
 from gpa.clouds.surface import Sketch
 from gpa.geometry.arrays import Floats
-from gpa.geometry.transform import Model, homogeneous, nearest_heading, nearest_rotation, rotation_from_vector
+from gpa.geometry.models.model import TILTS, Model
+from gpa.geometry.transform import homogeneous, nearest_heading, nearest_rotation, rotation_from_vector
 
 _SAME_DIRECTION = np.cos(np.radians(10))
 _PEAKS = 3
@@ -70,7 +71,7 @@ def _rotations(there: Floats, here: Floats, model: Model) -> Floats:
     if not crosses:
         return np.zeros((0, 3, 3))
     rotations = nearest_rotation(np.array(crosses))
-    if model is Model.levelled:
+    if not model.has(TILTS):
         rotations = nearest_heading(rotations[rotations[:, 2, 2] > _SAME_DIRECTION])
     flat = rotations.reshape(-1, 9)
     return rotations[~np.tril(flat @ flat.T > 1 + 2 * np.cos(np.radians(6)), -1).any(axis=1)]
@@ -99,7 +100,7 @@ def _best_shifts(there: tuple[int, Floats], here: tuple[int, Floats]) -> Floats:
 
 def _ups(sketch: Sketch, model: Model) -> list[Floats]:
     """Which way is up, or may be."""
-    if model is Model.levelled:
+    if not model.has(TILTS):
         return [np.array([0.0, 0.0, 1.0])]
     grounds = [
         each for each in main_directions(sketch) if (np.abs(sketch.normals @ each) > _SAME_DIRECTION).mean() > _GROUND

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from gpa.adjustment.observations.cloud_links import twist_change
-from gpa.adjustment.poses import terms_of
 from gpa.clouds.overlap import first_rows
 from gpa.clouds.surface import Sketch, Surface
 from gpa.geometry.arrays import Bools, Floats, Ints, lengths, squared, times, transposed
-from gpa.geometry.transform import Model, skew
+from gpa.geometry.models.model import Model
+from gpa.geometry.transform import skew
 
 # Two normals agree within about 40 degrees.
 AGREEING = 0.75
@@ -176,7 +176,7 @@ def holding(points: Floats, normals: Floats, theirs: Floats, weight: Floats) -> 
 
 def weakest_directions(across: Floats, whole: Floats, model: Model) -> tuple[Floats, Floats]:
     """The share of each independent motion that crosses the surfaces, the least first; and the twists, as columns."""
-    terms = terms_of(model)
+    terms = model.terms
     across, whole = (each[:, terms][:, :, terms] for each in (across, whole))
     padding = 1e-9 * np.einsum("nii->ni", whole) + 1e-100
     whiten = np.linalg.inv(np.linalg.cholesky(whole + np.eye(len(terms)) * padding[:, None]))

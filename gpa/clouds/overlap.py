@@ -4,9 +4,9 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from gpa.adjustment.observations.cloud_links import relative
-from gpa.adjustment.poses import Poses
 from gpa.clouds.surface import Sketch
 from gpa.geometry.arrays import Floats, Groups, Ints, lengths, times, transposed
+from gpa.geometry.poses import Poses
 
 _NEAREST = 40
 _PROBES = 128

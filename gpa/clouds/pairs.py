@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpa.adjustment.poses import terms_of
 from gpa.clouds import guesses
 from gpa.clouds.agreement import Agreement, agreement
 from gpa.clouds.features import Keypoints
@@ -12,7 +11,8 @@ from gpa.clouds.layouts import from_planes, from_plans
 from gpa.clouds.matching import Round, match
 from gpa.clouds.surface import Sketch, Surface
 from gpa.geometry.arrays import Floats
-from gpa.geometry.transform import Model, homogeneous, rotation_from_vector
+from gpa.geometry.models.model import SCALE, Model
+from gpa.geometry.transform import homogeneous, rotation_from_vector
 
 _FROM_FEATURES, _FROM_PLANES, _FROM_PLANS, _FINALISTS = 6, 8, 4, 6
 # Search radii in sample spacings, and samples, for each round of tightening.
@@ -31,7 +31,7 @@ class Candidates:
 def tightened(
     target: Sketch, source: Sketch, matrices: Floats, model: Model, rounds: tuple[tuple[float, int], ...]
 ) -> Floats:
-    terms, count = terms_of(model), len(matrices)
+    terms, count = model.terms, len(matrices)
     metric = np.where(terms < 3, 1.0, target.radius**2)
     for radius, samples in rounds:
         how = Round(np.full(count, radius * target.spacing), np.full(count, radius * target.spacing / 6), True)
@@ -49,7 +49,7 @@ def tightened(
 
 def candidates(target: Sketch, source: Sketch, there: Keypoints, here: Keypoints, model: Model) -> Candidates:
     pairs, apart = guesses.correspondences(there, here), SAME * target.spacing
-    scales = _SCALE_STEPS * there.spacing / here.spacing if model is Model.similarity else [1.0]
+    scales = _SCALE_STEPS * there.spacing / here.spacing if model.has(SCALE) else [1.0]
     found = [guesses.from_features(there, here, pairs, model, scale) for scale in scales]
     matrices, votes = (np.concatenate(parts) for parts in zip(*found, strict=True))
     matrices = matrices[guesses.distinct(matrices, votes, source, apart, 4 * _FROM_FEATURES)]

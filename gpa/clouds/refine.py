@@ -6,16 +6,14 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from gpa.adjustment.observations.cloud_links import LinkTerms, relative
-from gpa.adjustment.poses import Poses, free_terms, terms_of
+from gpa.adjustment.observations.cloud_links import CloudLinks, relative
 from gpa.adjustment.problem import Problem, State
 from gpa.adjustment.solvers.newton import newton
-from gpa.adjustment.sparse.normal import Structure
 from gpa.clouds.matching import Evidence, Matches, Round, both_ways, choose, examine, match
 from gpa.clouds.overlap import nearby_pairs, overlaps, worth_matching
 from gpa.clouds.scans import Scans, components
 from gpa.geometry.arrays import Bools, Floats, Groups, Ints, lengths, times, transposed
-from gpa.geometry.transform import Model
+from gpa.geometry.poses import Poses
 
 T = TypeVar("T")
 
@@ -68,13 +66,10 @@ class _Stage:
         self.chosen = [np.arange(min(self.samples, len(scans.sketches[source].points))) for source in self.sources]
         if not coarse:
             self._choose_samples()
-        self.links = LinkTerms(
-            self.first, self.second, np.zeros((count, 4, 4)), np.zeros((count, 7, 7)), np.zeros((count, 7))
-        )
-        self.free = free_terms(scans.models, None)
+        self.links = CloudLinks.between(self.first, self.second, len(frames))
         groups = Groups(components(len(frames), self.first, self.second), len(frames))
-        self.free[np.lexsort((scans.models, groups.index))[groups.starts[groups.counts > 0]]] = False
-        self.structure = Structure(Problem.of_links(self.links, scans.models, self.free))
+        held = np.lexsort((scans.models.unknowns, groups.index))[groups.starts[groups.counts > 0]]
+        self.problem = Problem.of_scans(self.links, scans.models, held)
 
     def _of_links(self, by_scan: Floats) -> Floats:
         in_world = by_scan * self.poses.scale[:, 0]
@@ -110,17 +105,16 @@ class _Stage:
     def rematch(self, links: Ints, radius: Floats, width: Floats) -> Floats:
         """Match some links anew and adjust all scans. Returns the width that those links' residuals call for."""
         matches: Matches = self.run(match, links, radius, width)
-        first, second, terms = self.first[links], self.second[links], terms_of(Model(self.free.shape[1]))
+        first, second, terms = self.first[links], self.second[links], self.poses.model.terms
         moments = both_ways(matches.moments, relative(self.poses, first, second))
         metric = np.where(np.arange(7) < 3, 1.0, self.scans.radii[first, None] ** 2)
         strength = np.einsum("nii->n", moments[:, :3, :3]) + (self.poses.scale[first, 0] / self.spacing[links]) ** 2
         moments[:, :7, :7] += np.eye(7) * (_ANCHOR * strength[:, None] * metric)[:, None]
         lower = np.linalg.cholesky(moments[:, terms][:, :, terms])
-        self.links.root[np.ix_(links, np.arange(len(terms)), terms)] = transposed(lower)
-        self.links.goal[links, : len(terms)] = np.linalg.solve(lower, moments[:, terms, 7:])[:, :, 0]
+        self.links.whiten[np.ix_(links, np.arange(len(terms)), terms)] = transposed(lower)
+        self.links.whitened_twist[links, : len(terms)] = np.linalg.solve(lower, moments[:, terms, 7:])[:, :, 0]
         self.links.second_from_first[links] = relative(self.poses, second, first)
-        state = State.at(Problem.of_links(self.links, self.scans.models, self.free), self.poses)
-        self.poses = newton(self.structure, state, tolerance=1e-4, most_iterations=2).state.poses
+        self.poses = newton(State.at(self.problem, self.poses), tolerance=1e-4, most_iterations=2).state.poses
         return (matches.width.reshape(2, -1) * self.poses.scale[[first, second], 0]).max(axis=0)
 
     @property

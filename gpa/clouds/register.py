@@ -1,12 +1,12 @@
 """From clouds to terms of the adjustment: prepare, place, refine, judge."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
-from gpa.adjustment.observations.cloud_links import CloudLink, CloudTerms, LinkTerms
+from gpa.adjustment.observations.cloud_links import CloudLink, CloudTerms
 from gpa.adjustment.survey import Survey
 from gpa.clouds.refine import refine
 from gpa.clouds.scans import Placement, Scans
@@ -15,8 +15,10 @@ from gpa.clouds.settings import Matching
 from gpa.clouds.surface import FEWEST_POINTS, Chunks, prepare, sketch_of
 from gpa.clouds.verdicts import Verdicts
 from gpa.errors import ControlError, InputError, listing
+from gpa.findings import Finding
 from gpa.geometry.arrays import Ints
-from gpa.geometry.transform import Model
+from gpa.geometry.models import Models
+from gpa.geometry.models.model import SCALE, STRETCHES, TILTS
 from gpa.network.union import sequential_union
 from gpa.runtime.cache import Cache
 from gpa.runtime.executor import Executor
@@ -30,8 +32,8 @@ class Source:
 
 def match_clouds(
     survey: Survey, sources: Mapping[str, Source], settings: Matching, executor: Executor, cache: Cache
-) -> CloudTerms:
-    if (survey.models == Model.affine).any():
+) -> Survey:
+    if survey.models.widest.has(STRETCHES):
         raise InputError(
             "model: affine is not offered for matching clouds; use similarity, or ties with match_clouds: false"
         )
@@ -39,29 +41,10 @@ def match_clouds(
     names = [survey.names.scans[scan] for scan in numbers]
     start, tied = _start(survey)
     start = Placement(start.matrices[numbers], start.frames[numbers])
-    key = (
-        [sources[name].key for name in names],
-        names,
-        numbers,
-        survey.models,
-        start.matrices,
-        start.frames,
-        tied,
-        astuple(settings),
-    )
-    return cache.call(
-        key,
-        _matched,
-        [sources[name] for name in names],
-        names,
-        numbers,
-        survey.models[numbers],
-        start,
-        tied[numbers],
-        settings,
-        executor,
-        cache,
-    )
+    chosen, models = [sources[name] for name in names], survey.models.only(numbers)
+    key = [each.key for each in chosen], names, numbers, survey.models, start, tied, settings
+    job = chosen, names, numbers, models, start, tied[numbers], settings, executor, cache
+    return survey.with_clouds(cache.call(key, _match, *job))
 
 
 def _start(survey: Survey) -> tuple[Placement, Ints]:
@@ -69,12 +52,11 @@ def _start(survey: Survey) -> tuple[Placement, Ints]:
 
     Control comes in only where it joins islands, so that elsewhere a change to it leaves the matches as they were.
     """
-    everything = np.ones(survey.observations, bool)
-    union = sequential_union(survey.sightings(np.arange(len(survey.ties))))
+    union = sequential_union(survey.bodies(survey.every_row))
     tied = Placement(union.group_from_scan, union.group)
     if survey.control is not None and union.group.any():
         try:
-            seed = survey.seed(everything)
+            seed = survey.seed(survey.every_row)
             tied = Placement(
                 np.where(seed.placed[:, None, None], seed.world_from_scan, tied.matrices),
                 np.where(seed.placed, tied.frames[np.argmax(seed.placed)], tied.frames),
@@ -87,11 +69,11 @@ def _start(survey: Survey) -> tuple[Placement, Ints]:
     return tied.merged_with(posed), tied.frames
 
 
-def _matched(
+def _match(
     sources: list[Source],
     names: list[str],
     numbers: Ints,
-    models: Ints,
+    models: Models,
     start: Placement,
     tied: Ints,
     settings: Matching,
@@ -104,32 +86,24 @@ def _matched(
     handles = executor.keep("Reading clouds", sketch_of, [(surface,) for surface in surfaces])
     sketches = executor.fetch(handles)
     usable = [index for index, sketch in enumerate(sketches) if sketch is not None]
-    reasons = {
-        int(
-            numbers[index]
-        ): f"its cloud shows too little surface to match (it needs at least {FEWEST_POINTS} points close together)"
-        for index, sketch in enumerate(sketches)
-        if sketch is None
-    }
+    too_little = (
+        f"its cloud shows too little surface to match (it needs at least {FEWEST_POINTS} points close together)"
+    )
+    reasons = {int(numbers[index]): too_little for index, sketch in enumerate(sketches) if sketch is None}
     if not usable:
         return CloudTerms.none(reasons)
     keys = [f"{sources[index].key} {astuple(settings)}" for index in usable]
     sketches, surfaces, handles, names = (
         [each[index] for index in usable] for each in (sketches, surfaces, handles, names)
     )
-    scans = Scans(sketches, surfaces, handles, keys, models[usable], settings, executor, cache)
+    scans = Scans(sketches, surfaces, handles, keys, models.only(usable), settings, executor, cache)
     to_centres = np.tile(np.eye(4), (len(scans), 1, 1))
     to_centres[:, :3, 3] = scans.centres
     start = Placement(start.matrices[usable] @ to_centres, start.frames[usable])
-    placement, verdicts, found = _placed(scans, start, Placement(start.matrices, tied[usable]))
+    placement, verdicts, found = _place(scans, start, Placement(start.matrices, tied[usable]))
 
     numbers = numbers[usable]
     links = [] if verdicts is None else verdicts.described(names)
-    doubts = (
-        []
-        if verdicts is None
-        else [(verdicts.first[link], verdicts.second[link], evidence) for link, evidence in verdicts.weak.items()]
-    )
     if found is not None:
         known = {(link.first, link.second) for link in links}
         ruled_out = [(names[fit.first], names[fit.second]) for fit in contradicted(scans, found, placement)]
@@ -144,66 +118,56 @@ def _matched(
         links += [
             CloudLink(*pair, sliding=True, rejected="their best fit is sliding") for pair in loose if pair not in known
         ]
-        doubts += [(fit.first, fit.second, fit.evidence) for fit in found.doubtful]
     reasons |= {int(numbers[scan]): reason for scan, reason in _reasons(names, placement, links, found).items()}
-    held = {
-        f"{names[first]}–{names[second]}": evidence
-        for first, second, evidence in doubts
-        if placement.frames[first] == placement.frames[second] and tied[usable][first] != tied[usable][second]
-    }
-    warnings = []
-    if held:
-        worst = listing((f"{pair} ({evidence.in_words})" for pair, evidence in held.items()), 3)
-        warnings.append(
-            f"scans hang on doubtful links; look at the clouds there, for moved objects or a wrong fit: {worst}"
-        )
-    if found is not None and found.overruling:
-        pairs = listing(f"{names[fit.first]}–{names[fit.second]}" for fit in found.overruling)
-        warnings.append(
-            f"the clouds do not fit at their starting poses but do elsewhere, so the poses were overruled for {pairs}"
-        )
-    if (
-        verdicts is not None
-        and (restless := np.flatnonzero(verdicts.used & ~verdicts.sliding & ~verdicts.refined.settled)).size
-    ):
-        warnings.append(
-            f"the matches of {listing(f'{links[link].first}–{links[link].second}' for link in restless)} "
-            "had not settled"
-        )
-    if verdicts is not None:
-        warnings += _strain(verdicts, links)
+    doubts = list(_doubts(names, placement.frames, tied[usable], verdicts, found, links))
     contents = Counter(source.key for source in sources if source.key)
     if copies := [name for name, index in zip(names, usable, strict=True) if contents[sources[index].key] > 1]:
-        warnings.append(f"the clouds of {listing(copies)} are copies of one another, so their fit proves nothing")
-    terms = LinkTerms.none() if verdicts is None else verdicts.terms.only(np.arange(len(verdicts.terms)), numbers)
+        fault = f"the clouds of {listing(copies)} are copies of one another, so their fit proves nothing"
+        doubts.append(Finding("clouds-copied", fault, scans=copies))
+    terms = CloudTerms.none({}).links if verdicts is None else verdicts.terms.renumbered(numbers, numbers[:0])
+    sizes = scans.centres, scans.radii, float(np.median(scans.noises))
     from_files = placement.matrices @ np.linalg.inv(to_centres)
-    return CloudTerms(
-        numbers,
-        scans.centres,
-        scans.radii,
-        float(np.median(scans.noises)),
-        placement.frames,
-        from_files,
-        terms,
-        links,
-        reasons,
-        warnings,
-    )
+    return CloudTerms(numbers, *sizes, placement.frames, from_files, terms, links, reasons, doubts)
 
 
-def _strain(verdicts: Verdicts, links: list[CloudLink]) -> list[str]:
-    strained = [links[link] for link in verdicts.strained]
-    if not strained:
-        return []
-    remedy = {
-        Model.levelled: "if the scans are not level, use model: rigid",
-        Model.rigid: "if the scans differ in scale, use model: similarity",
-    }.get(Model(verdicts.scans.models.min()), "a scan may be distorted")
-    pairs = listing((f"{link.first}–{link.second} (gap {link.gap:.3g})" for link in strained), 3)
-    return [f"the surfaces lie apart by far more than their noise, and could fit better: {pairs}; {remedy}"]
+def _doubts(
+    names: list[str],
+    frames: Ints,
+    tied: Ints,
+    verdicts: Verdicts | None,
+    found: Searched | None,
+    links: list[CloudLink],
+) -> Iterator[Finding]:
+    def about(code: str, fault: str, pairs: dict[tuple[int, int], str], most: int, remedy: str = "") -> list[Finding]:
+        """`pairs` have a remark each, and are listed in the place of the fault's braces."""
+        shown = listing((f"{names[a]}–{names[b]}{remark}" for (a, b), remark in pairs.items()), most)
+        scans = [names[scan] for pair in pairs for scan in pair]
+        return [Finding(code, fault.format(shown), remedy, scans)] if pairs else []
+
+    ends = [] if verdicts is None else list(zip(verdicts.first.tolist(), verdicts.second.tolist(), strict=True))
+    weak = {ends[link]: evidence for link, evidence in verdicts.weak.items()} if verdicts else {}
+    weak |= {(fit.first, fit.second): fit.evidence for fit in found.doubtful} if found else {}
+    hanging = [(a, b) for a, b in weak if frames[a] == frames[b] and tied[a] != tied[b]]
+    fault = "scans hang on doubtful links; look at the clouds there, for moved objects or a wrong fit: {}"
+    yield from about("links-doubtful", fault, {pair: f" ({weak[pair].in_words})" for pair in hanging}, 3)
+    fault = "the clouds do not fit at their starting poses but do elsewhere, so the poses were overruled for {}"
+    overruled = {(fit.first, fit.second): "" for fit in found.overruling} if found else {}
+    yield from about("poses-overruled", fault, overruled, 6)
+    if verdicts is None:
+        return
+    restless = np.flatnonzero(verdicts.used & ~verdicts.sliding & ~verdicts.refined.settled)
+    yield from about("links-unsettled", "the matches of {} had not settled", {ends[link]: "" for link in restless}, 6)
+    model, remedy = verdicts.scans.models.common, "a scan may be distorted"
+    if not model.has(SCALE):
+        remedy = "if the scans differ in scale, use model: similarity"
+    if not model.has(TILTS):
+        remedy = "if the scans are not level, use model: rigid"
+    fault = "the surfaces lie apart by far more than their noise, and could fit better: {}"
+    strained = {ends[link]: f" (gap {links[link].gap:.3g})" for link in verdicts.strained}
+    yield from about("links-strained", fault, strained, 3, remedy)
 
 
-def _judged(
+def _refine_and_judge(
     scans: Scans, placement: Placement, fitted: set[tuple[int, int]] | None
 ) -> tuple[Placement, Verdicts | None]:
     """The placement refined, in the groups that its links hold together."""
@@ -214,9 +178,9 @@ def _judged(
     return Placement.of(refined.poses, verdicts.groups), verdicts
 
 
-def _placed(scans: Scans, start: Placement, tied: Placement) -> tuple[Placement, Verdicts | None, Searched | None]:
+def _place(scans: Scans, start: Placement, tied: Placement) -> tuple[Placement, Verdicts | None, Searched | None]:
     """Starting poses are believed where the clouds bear them out. Everywhere else the search has its say first."""
-    placement, verdicts = _judged(scans, start, set())
+    placement, verdicts = _refine_and_judge(scans, start, set())
     sure = replace(placement, frames=placement.frames if verdicts is None else verdicts.strict).merged_with(tied)
     found = None
     if len(np.unique(sure.frames)) > 1:
@@ -231,7 +195,7 @@ def _placed(scans: Scans, start: Placement, tied: Placement) -> tuple[Placement,
             if verdicts is not None:
                 sound = verdicts.used & (verdicts.strict[verdicts.first] == verdicts.strict[verdicts.second])
                 fitted |= set(zip(verdicts.first[sound].tolist(), verdicts.second[sound].tolist(), strict=True))
-            placement, verdicts = _judged(scans, start, fitted)
+            placement, verdicts = _refine_and_judge(scans, start, fitted)
     held = placement.merged_with(tied)
     if (
         verdicts is not None
@@ -240,7 +204,7 @@ def _placed(scans: Scans, start: Placement, tied: Placement) -> tuple[Placement,
     ):
         # A scan that does not belong has been pulling on the others. Its links stay on record.
         astray = verdicts
-        placement, verdicts = _judged(scans, held, None)
+        placement, verdicts = _refine_and_judge(scans, held, None)
         if verdicts is None:
             return replace(placement, frames=astray.groups), astray, found
         verdicts.earlier = astray

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from gpa.adjustment.poses import Poses
 from gpa.clouds.settings import Matching
 from gpa.clouds.surface import Sketch
 from gpa.geometry.arrays import Floats, Ints
-from gpa.geometry.transform import Model, homogeneous
+from gpa.geometry.models import Models
+from gpa.geometry.models.model import Model
+from gpa.geometry.poses import Poses
+from gpa.geometry.transform import homogeneous
 from gpa.runtime.cache import Cache
 from gpa.runtime.executor import Executor
 
@@ -23,7 +25,7 @@ class Scans:
     surfaces: list[Any]
     sketch_handles: list[Any]
     keys: list[str]  # name each scan's content and settings, for the cache
-    models: Ints
+    models: Models
     settings: Matching
     executor: Executor
     cache: Cache
@@ -32,7 +34,7 @@ class Scans:
         return len(self.sketches)
 
     def model_of(self, first: int, second: int) -> Model:
-        return Model(max(self.models[first], self.models[second]))
+        return self.models.only([first, second]).widest
 
     @cached_property
     def radii(self) -> Floats:
@@ -67,9 +69,9 @@ class Placement:
     def of(cls, poses: Poses, frames: Ints) -> "Placement":
         return cls(homogeneous(poses.linear, poses.position), frames)
 
-    def poses(self, models: Ints) -> Poses:
+    def poses(self, models: Models) -> Poses:
         """Each frame is taken from its most constrained scan, which keeps it level, to scale and near its origin."""
-        order = np.lexsort((models, self.frames))
+        order = np.lexsort((models.unknowns, self.frames))
         labels, starts = np.unique(self.frames[order], return_index=True)
         matrices = np.linalg.inv(self.matrices[order[starts]])[np.searchsorted(labels, self.frames)] @ self.matrices
         return Poses.nearest(matrices[:, :3, :3], matrices[:, :3, 3], models)

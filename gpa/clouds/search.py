@@ -14,7 +14,7 @@ from gpa.clouds.guesses import separation
 from gpa.clouds.pairs import SAME, candidates, tightened
 from gpa.clouds.scans import Placement, Scans
 from gpa.geometry.arrays import Floats, Ints, lengths
-from gpa.geometry.transform import Model
+from gpa.geometry.models.model import SCALE, TILTS
 
 # Keypoint spacings, in sample spacings. The finer one is tried only for the scans that are left.
 _FEATURE_SPACINGS = (1.5, 1.0)
@@ -57,10 +57,8 @@ def search(scans: Scans, placement: Placement, start: Placement, upheld: Placeme
             break
         size = (scans.settings.feature_spacing or _FEATURE_SPACINGS[0] * usual) * factor / _FEATURE_SPACINGS[0]
         # Scans with a free scale are compared at sizes in proportion to their own extent.
-        sizes = size * (
-            scans.radii / np.median(scans.radii) if scans.models.max() == Model.similarity else np.ones(len(scans))
-        )
-        levelled = scans.models.max() == Model.levelled
+        sizes = size * (scans.radii / np.median(scans.radii) if scans.models.widest.has(SCALE) else np.ones(len(scans)))
+        levelled = not scans.models.widest.has(TILTS)
         features = scans.executor.keep(
             "Describing clouds",
             keypoints,
@@ -110,7 +108,7 @@ def _try_pairs(scans: Scans, found: Searched, features: list[Any], sizes: Floats
         for a, b in pairs
     ]
     keys = [
-        (scans.keys[a], scans.keys[b], sizes[a], sizes[b], int(task[-1]), int(scans.models.max()))
+        (scans.keys[a], scans.keys[b], sizes[a], sizes[b], task[-1].name, scans.models.widest.name)
         for (a, b), task in zip(pairs, tasks, strict=True)
     ]
     results = scans.executor.map(

@@ -5,14 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from gpa.adjustment.observations.cloud_links import CloudLink, LinkTerms, relative, twist_change
-from gpa.adjustment.poses import terms_of
+from gpa.adjustment.observations.cloud_links import CloudLink, CloudLinks, relative, twist_change
 from gpa.clouds.agreement import Agreement, agreement
 from gpa.clouds.matching import both_ways, weakest_directions
 from gpa.clouds.refine import Refined
 from gpa.clouds.scans import Scans, components
-from gpa.geometry.arrays import Bools, Floats, Ints, lengths, transposed
-from gpa.geometry.transform import Model
+from gpa.geometry.arrays import Bools, Floats, Groups, Ints, lengths, transposed
 
 # A motion slides if less than this share of it, squared, goes across the surfaces.
 SLIDING = 0.003
@@ -33,7 +31,7 @@ class Verdicts:
 
     def __post_init__(self) -> None:
         scans, refined, evidence = self.scans, self.refined, self.refined.evidence
-        self.first, self.second, self.model = refined.first, refined.second, Model(scans.models.max())
+        self.first, self.second, self.model = refined.first, refined.second, scans.models.widest
         self.between = relative(refined.poses, self.first, self.second)
         self.across, self.whole = (both_ways(evidence.holding[:, part], self.between) for part in (0, 1))
         self.shares, self.twists = weakest_directions(self.across, self.whole, self.model)
@@ -139,9 +137,9 @@ class Verdicts:
             groups = components(len(groups), *np.transpose(firm))[groups]
 
     @cached_property
-    def terms(self) -> LinkTerms:
+    def terms(self) -> CloudLinks:
         """The used links. Matches count as their residuals and their correlation allow; a slide counts for nothing."""
-        evidence, terms = self.refined.evidence, terms_of(self.model)
+        evidence, terms = self.refined.evidence, self.model.terms
         moments = evidence.matches.moments
         variance = np.maximum(moments[:, 7, 7] / np.maximum(evidence.matches.count, 1), 1e-2) * evidence.correlation
         moments = both_ways(moments / variance[:, None, None], self.between)
@@ -153,9 +151,8 @@ class Verdicts:
         root, goal = np.zeros((len(firm), 7, 7)), np.zeros((len(firm), 7))
         root[:, : len(terms), terms] = transposed(lower) @ np.linalg.inv(self.twists[:, terms]) * firm[:, :, None]
         goal[:, : len(terms)] = np.linalg.solve(lower, transposed(basis) @ moments[:, :7, 7:])[:, :, 0]
-        return LinkTerms(self.first, self.second, np.linalg.inv(self.between), root, goal).only(
-            self.used & firm.any(axis=1)
-        )
+        ends = Groups(self.first, len(self.scans)), Groups(self.second, len(self.scans))
+        return CloudLinks(ends, (), root, np.linalg.inv(self.between), goal).only(self.used & firm.any(axis=1))
 
     def described(self, names: list[str]) -> list[CloudLink]:
         links = []

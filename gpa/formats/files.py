@@ -55,11 +55,8 @@ def marked_encoding(start: bytes) -> str | None:
 def read_text(path: Path, most_bytes: int, notes: list[str] | None = None) -> str:
     size = size_of(path)
     if size > most_bytes:
-        raise InputError(
-            f"{path}: {size / MEBIBYTE:,.0f} MiB is over the limit of "
-            f"{most_bytes // MEBIBYTE:,} MiB for this kind of file; "
-            "check that it is the right file"
-        )
+        fault = f"{size / MEBIBYTE:,.0f} MiB is over the limit of {most_bytes // MEBIBYTE:,} MiB for this kind of file"
+        raise InputError(f"{path}: {fault}; check that it is the right file")
     data = path.read_bytes()
     encoding = marked_encoding(data)
     try:

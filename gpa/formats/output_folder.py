@@ -38,9 +38,8 @@ class OutputFolder:
     def check(self, inputs: Iterable[Path]) -> list[str]:
         """Refuse to replace anything but an earlier run. Returns warnings."""
         remedy = "choose another folder with --out or output.directory"
-        if blocker := next(
-            (each for each in (self.path, *self.path.parents) if each.exists() and not each.is_dir()), None
-        ):
+        places = (self.path, *self.path.parents)
+        if blocker := next((each for each in places if each.exists() and not each.is_dir()), None):
             raise InputError(f"{blocker}: a file is in the way of the output folder; {remedy}")
         for file in inputs:
             if self.owns(file):
@@ -57,19 +56,14 @@ class OutputFolder:
                 f"run wrote and this one would replace; {remedy}"
             )
         known = set(earlier.get("files", [])) if earlier is not None and is_result(earlier) else set()
-        self._strangers = [
-            file
-            for name in (TRANSFORMS, CLOUDS)
-            for file in sorted((self.path / name).rglob("*"))
-            if not file.is_dir() and file.relative_to(self.path).as_posix() not in known
-        ]
+        found = [file for name in (TRANSFORMS, CLOUDS) for file in sorted((self.path / name).rglob("*"))]
+        files = [file for file in found if not file.is_dir()]
+        self._strangers = [file for file in files if file.relative_to(self.path).as_posix() not in known]
         if not self._strangers:
             return []
         names = listing(file.name for file in self._strangers)
-        return [
-            f"{counted(len(self._strangers), 'file')} that the last run did "
-            f"not write moved to {self.path / SET_ASIDE}: {names}"
-        ]
+        strangers = counted(len(self._strangers), "file")
+        return [f"{strangers} that the last run did not write moved to {self.path / SET_ASIDE}: {names}"]
 
     @contextmanager
     def building(self) -> Iterator[Path]:

@@ -41,11 +41,8 @@ def read_json(path: Path) -> Any:
 
 
 def is_result(document: Any) -> bool:
-    return (
-        isinstance(document, dict)
-        and isinstance(document.get("format"), int)
-        and isinstance(document.get("scans"), dict)
-    )
+    keys = document if isinstance(document, dict) else {}
+    return isinstance(keys.get("format"), int) and isinstance(keys.get("scans"), dict)
 
 
 def checked_result(document: Any, path: Path) -> dict[str, Any]:
@@ -79,10 +76,8 @@ def poses_in(document: Any, path: Path) -> dict[str, Transform]:
         document = checked_result(document, path)["scans"]
     elif not isinstance(document, dict) or "matrix" in document:
         document = {path.stem: document}
-    return {
-        name: as_pose(entry.get("matrix") if isinstance(entry, dict) else entry, f"{path}, {name}")
-        for name, entry in document.items()
-    }
+    matrices = {name: entry.get("matrix") if isinstance(entry, dict) else entry for name, entry in document.items()}
+    return {name: as_pose(matrix, f"{path}, {name}") for name, matrix in matrices.items()}
 
 
 def read_matrix(path: Path) -> Transform:
@@ -105,6 +100,5 @@ def read_matrix(path: Path) -> Transform:
 
 
 def write_matrix(path: Path, transform: Transform) -> None:
-    path.write_text(
-        "".join(" ".join(map(repr, row)) + "\n" for row in (transform.matrix + 0.0).tolist()), encoding="ascii"
-    )
+    rows = (transform.matrix + 0.0).tolist()
+    path.write_text("".join(" ".join(map(repr, row)) + "\n" for row in rows), encoding="ascii")

@@ -1,16 +1,19 @@
 """result.json, the CSV tables and the transform files."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpa import __version__
-from gpa.adjustment.outcome import Outcome
+from gpa.adjustment.adjustment import Adjustment
 from gpa.adjustment.statistics.rejections import Rejection
-from gpa.formats.output_folder import POINTS, RESIDUALS, RESULT, TRANSFORMS
+from gpa.findings import Finding
+from gpa.formats.clouds.write import Exported
+from gpa.formats.files import file_stems
+from gpa.formats.output_folder import CLOUDS, POINTS, RESIDUALS, RESULT, TRANSFORMS
 from gpa.formats.poses import RESULT_FORMAT, write_matrix
 from gpa.formats.tables.headings import COVARIANCES
 from gpa.formats.tables.write import write_csv
@@ -23,39 +26,37 @@ class Provenance:
     title: str
     settings: str  # the resolved config
     checksums: dict[str, str]
-    stored_poses: str = "start"
-    stems: dict[str, str] = field(default_factory=dict)  # by scan
-    clouds: dict[str, dict[str, Any]] = field(default_factory=dict)  # by scan: its file, and its place in that
-    converted_from: dict[str, str] = field(default_factory=dict)
+    stored_poses: str
+    converted_from: dict[str, str]
+    exported: list[Exported]
 
 
-def write_results(folder: Path, outcome: Outcome, findings: list[str], provenance: Provenance) -> None:
+def write_results(folder: Path, adjustment: Adjustment, provenance: Provenance) -> None:
     """result.json comes last and lists every file in the folder."""
+    stems = file_stems(adjustment.scans)
     (folder / TRANSFORMS).mkdir()
-    for name, transform in outcome.transforms.items():
-        write_matrix(folder / TRANSFORMS / f"{provenance.stems[name]}.txt", transform)
-    _write_points(folder / POINTS, outcome)
-    _write_residuals(folder / RESIDUALS, outcome)
+    for name, transform in adjustment.transforms.items():
+        write_matrix(folder / TRANSFORMS / f"{stems[name]}.txt", transform)
+    _write_points(folder / POINTS, adjustment)
+    _write_residuals(folder / RESIDUALS, adjustment)
     files = sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
-    _write_json(folder / RESULT, _document(outcome, findings, provenance) | {"files": files})
+    _write_json(folder / RESULT, _document(adjustment, provenance, stems) | {"files": files})
 
 
-def _write_points(path: Path, outcome: Outcome) -> None:
-    upper = outcome.point_covariances[:, *np.triu_indices(3)]
-    columns = {
-        "point": outcome.points,
-        **dict(zip("xyz", outcome.xyz.T, strict=True)),
-        **dict(zip(COVARIANCES, upper.T, strict=True)),
-    }
-    write_csv(path, columns | {"sightings": outcome.seen, "role": outcome.roles})
+def _write_points(path: Path, adjustment: Adjustment) -> None:
+    upper = adjustment.point_covariances[:, *np.triu_indices(3)]
+    columns: dict[str, Any] = {"point": adjustment.points}
+    columns |= dict(zip(("x", "y", "z", *COVARIANCES), [*adjustment.xyz.T, *upper.T], strict=True))
+    write_csv(path, columns | {"sightings": adjustment.seen, "role": adjustment.roles})
 
 
-def _write_residuals(path: Path, outcome: Outcome) -> None:
-    residuals, tests = outcome.residuals, outcome.tests
+def _write_residuals(path: Path, adjustment: Adjustment) -> None:
+    residuals, tests = adjustment.residuals, adjustment.tests
     columns: dict[str, Any] = {"scan": residuals.scan, "point": residuals.point}
     columns |= dict(zip(("vx", "vy", "vz"), residuals.vector.T, strict=True)) | {"length": residuals.length}
     columns |= {"redundancy": tests.redundancy, "statistic": tests.statistic, "critical": tests.critical}
-    write_csv(path, columns | {"detectable_bias": tests.detectable_bias, "status": outcome.status()})
+    columns |= {"detectable_bias": tests.detectable_bias, "status": adjustment.status}
+    write_csv(path, columns | {"kind": residuals.kind, "to": residuals.to})
 
 
 def plain(values: np.ndarray) -> Any:
@@ -70,27 +71,24 @@ def _records(names: list[str], columns: dict[str, Any]) -> dict[str, dict[str, A
 
 
 def _rejection(rejection: Rejection) -> dict[str, Any]:
-    rivals = [{"scan": scan, "point": point} for scan, point in rejection.rivals]
-    return asdict(rejection) | {"rivals": rivals, "kind": "control" if rejection.scan is None else "sighting"}
+    return asdict(rejection) | {"rivals": [{"scan": scan, "point": point} for scan, point in rejection.rivals]}
 
 
-def _document(outcome: Outcome, findings: list[str], provenance: Provenance) -> dict[str, Any]:
-    solved, options = outcome.adjustment.solved, outcome.options
-    scans: dict[str, Any] = {
-        "matrix": outcome.matrices,
-        "model": outcome.models,
-        "station": outcome.stations,
-        "rms": outcome.rms,
-    }
-    points: dict[str, Any] = {
-        "xyz": outcome.xyz,
-        "covariance": outcome.point_covariances,
-        "sightings": outcome.seen,
-        "role": outcome.roles,
-    }
+def _finding(finding: Finding) -> dict[str, Any]:
+    details = {key: getattr(finding, key) for key in ("code", "severity", "scans", "points", "message", "remedy")}
+    return details | {"related": list(map(_finding, finding.related))}
+
+
+def _document(adjustment: Adjustment, provenance: Provenance, stems: dict[str, str]) -> dict[str, Any]:
+    block, options = adjustment.block, adjustment.options
+    models = [block.models[scan].name for scan in range(len(block.scans))]
+    scans: dict[str, Any] = {"matrix": adjustment.matrices, "model": models}
+    scans |= {"station": adjustment.stations, "rms": adjustment.rms}
+    points: dict[str, Any] = {"xyz": adjustment.xyz, "covariance": adjustment.point_covariances}
+    points |= {"sightings": adjustment.seen, "role": adjustment.roles}
     statistics: dict[str, Any] = {"global_test": None, "variance_components": {}}
-    if outcome.has_precision:
-        precision = outcome.precision
+    if adjustment.reliability:
+        precision = adjustment.precision
         scans["covariance"] = precision.scan_covariances
         points |= dict(zip(("ellipsoid_semi_axes", "ellipsoid_directions"), precision.ellipsoids(), strict=True))
         points["scatter"] = precision.scatter
@@ -99,45 +97,44 @@ def _document(outcome: Outcome, findings: list[str], provenance: Provenance) -> 
             "variance_components": precision.variance_components,
             "scan_parameters": precision.parameters,
         }
-    scans["transform"] = [f"{TRANSFORMS}/{provenance.stems[name]}.txt" for name in outcome.scans]
-    scans["cloud"] = [provenance.clouds.get(name) for name in outcome.scans]
-    scans["starting_pose"] = [
-        pose.matrix.tolist() if (pose := options.poses.get(name)) else None for name in outcome.scans
-    ]
-    check, control = outcome.check, slice(outcome.sightings, None)
+    scans["transform"] = [f"{TRANSFORMS}/{stems[name]}.txt" for name in adjustment.scans]
+    places = {
+        name: {"file": f"{CLOUDS}/{each.file}", "index": index, "field": each.scan_field}
+        for each in provenance.exported
+        for index, name in enumerate(each.scans)
+    }
+    scans["cloud"] = list(map(places.get, adjustment.scans))
+    scans["starting_pose"] = [pose and pose.matrix.tolist() for pose in map(options.poses.get, adjustment.scans)]
+    check, residuals, datum = adjustment.check, adjustment.residuals, np.flatnonzero(block.is_datum)
+    control = {"residual": residuals.vector, "statistic": adjustment.tests.statistic, "kept": residuals.kept}
+    control = {key: values[datum] for key, values in control.items()}
     return {
         "format": RESULT_FORMAT,
         "version": __version__,
         "model": options.model.name,
         "solver": options.solver,
-        "converged": solved.converged,
-        "iterations": solved.iterations,
-        "sum_of_squares": outcome.state.cost,
-        "redundancy": outcome.redundancy,
-        "sigma0": outcome.sigma0,
-        "verdict": "look" if findings else "pass",
-        "findings": findings,
-        "reference": outcome.reference,
-        "datum": "control" if outcome.reference is None else options.datum,
+        "converged": adjustment.converged,
+        "iterations": adjustment.iterations,
+        "sum_of_squares": adjustment.state.cost,
+        "redundancy": adjustment.redundancy,
+        "sigma0": adjustment.sigma0,
+        "verdict": adjustment.verdict,
+        "findings": adjustment.findings,
+        "finding_details": list(map(_finding, adjustment.findings)),
+        "reference": adjustment.reference,
+        "datum": "control" if adjustment.reference is None else options.datum,
         "stored_poses": provenance.stored_poses,
         "converted_from": provenance.converted_from,
         **statistics,
-        "unregistered": outcome.unregistered,
-        "rejected": [_rejection(each) for each in outcome.adjustment.rejected],
-        "warnings": outcome.warnings,
-        "scans": _records(outcome.scans, scans),
-        "points": _records(outcome.points, points),
-        "control": _records(
-            outcome.residuals.point[control],
-            {
-                "residual": outcome.residuals.vector[control],
-                "statistic": outcome.tests.statistic[control],
-                "kept": outcome.kept[control].tolist(),
-            },
-        ),
+        "unregistered": adjustment.unregistered,
+        "rejected": [_rejection(each) for each in adjustment.rejected],
+        "warnings": adjustment.warnings,
+        "scans": _records(adjustment.scans, scans),
+        "points": _records(adjustment.points, points),
+        "control": _records([residuals.point[row] for row in datum], control),
         "check": {"points": _records(check.names, {"residual": check.residuals}), "rmse": plain(check.rmse)},
-        "links": [asdict(link) for link in outcome.cloud_links],
-        "history": solved.history,
+        "links": [asdict(link) for link in adjustment.cloud_links],
+        "history": adjustment.history,
         "inputs": provenance.checksums,
     }
 
@@ -149,9 +146,8 @@ def _write_json(path: Path, document: dict[str, Any]) -> None:
         for index, (key, value) in enumerate(document.items()):
             file.write(f"{',' if index else '{'}\n {encode(key)}: ")
             if isinstance(value, dict) and value:
-                file.write(
-                    "{\n  " + ",\n  ".join(f"{encode(name)}: {encode(entry)}" for name, entry in value.items()) + "\n }"
-                )
+                entries = (f"{encode(name)}: {encode(entry)}" for name, entry in value.items())
+                file.write("{\n  " + ",\n  ".join(entries) + "\n }")
             elif isinstance(value, list) and value and isinstance(value[0], dict | str):
                 file.write("[\n  " + ",\n  ".join(map(encode, value)) + "\n ]")
             else:

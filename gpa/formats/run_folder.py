@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from gpa.errors import InputError
-from gpa.formats.clouds.read import open_scans
 from gpa.formats.files import read_text
 from gpa.formats.output_folder import RESIDUALS, RESULT
 from gpa.formats.poses import as_pose, checked_result, poses_in, read_json
+from gpa.formats.registry import open_scans
 from gpa.formats.tables.cells import LARGEST_TABLE
 from gpa.formats.tables.write import unguarded
 from gpa.geometry.arrays import Floats, times
@@ -36,9 +36,8 @@ class SavedRun:
             raise InputError(
                 f"{self.folder}: its results are incomplete or were edited ({error!r}); run the job again"
             ) from None
-        self._starts = {
-            name: as_pose(pose, path) for name, entry in self._entries.items() if (pose := entry.get("starting_pose"))
-        }
+        starts = {name: entry.get("starting_pose") for name, entry in self._entries.items()}
+        self._starts = {name: as_pose(pose, path) for name, pose in starts.items() if pose}
         anchor = document.get("reference") or self.scans[0]
         self._start_to_world = self.transforms[anchor] @ self._starts.get(anchor, Transform.identity()).inverse()
 
@@ -49,9 +48,8 @@ class SavedRun:
         self.sighting_scans = np.array([scans[unguarded(row["scan"])] for row in rows], np.intp)
         self.sighting_points = np.array([points[unguarded(row["point"])] for row in rows], np.intp)
         in_scans = np.array([[row["vx"], row["vy"], row["vz"]] for row in rows], dtype=float).reshape(-1, 3)
-        self.residuals = times(
-            np.array([each.linear for each in self.transforms.values()])[self.sighting_scans], in_scans
-        )
+        linear = np.array([each.linear for each in self.transforms.values()])
+        self.residuals = times(linear[self.sighting_scans], in_scans)
 
     def before_from_after(self, name: str) -> Transform:
         """Back to the scan's starting pose, or to its own frame, with the first scan left where it is."""

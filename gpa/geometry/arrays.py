@@ -1,5 +1,6 @@
 """Array helpers for long tables, whose rows belong to groups (scans or points)."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -56,6 +57,23 @@ def gram(left: Floats, right: Floats) -> Floats:
     return np.ascontiguousarray(transposed(left)) @ right
 
 
+def sandwich(left: Floats, middle: Floats, right: Floats) -> Floats:
+    """left middle rightᵀ, for stacks of small matrices."""
+    return left @ middle @ np.ascontiguousarray(transposed(right))
+
+
+def on_axes(axes: Bools) -> Bools:
+    """The (..., k, k) entries of a matrix whose row and column are both among the (..., k) axes."""
+    return axes[..., :, None] & axes[..., None, :]
+
+
+def padded(values: NDArray, *shape: int) -> NDArray:
+    """Each row's vector or matrix, filled with zeros up to the shape."""
+    if values.shape[1:] == shape:
+        return values
+    return np.pad(values, [(0, 0), *((0, size - own) for size, own in zip(shape, values.shape[1:], strict=True))])
+
+
 def squared(vectors: Floats) -> Floats:
     return np.einsum("...i,...i->...", vectors, vectors)
 
@@ -81,14 +99,20 @@ def ranges(starts: Ints, counts: Ints) -> Ints:
     return np.repeat(starts - ends + counts, counts) + np.arange(ends[-1] if len(ends) else 0)
 
 
+@dataclass(frozen=True, eq=False)
 class Groups:
     """The rows of a table, grouped by an index in range(size)."""
 
-    def __init__(self, index: Ints, size: int) -> None:
-        self.index = index
-        self.size = size
-        self.counts = np.bincount(index, minlength=size)
-        self.starts = np.cumsum(self.counts) - self.counts
+    index: Ints
+    size: int
+
+    @cached_property
+    def counts(self) -> Ints:
+        return np.bincount(self.index, minlength=self.size)
+
+    @cached_property
+    def starts(self) -> Ints:
+        return np.cumsum(self.counts) - self.counts
 
     @cached_property
     def order(self) -> Ints:

@@ -4,7 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpa.geometry.arrays import Floats, Groups, times, transposed
+from gpa.geometry.arrays import Bools, Floats, Groups, times, transposed
+
+# A set thinner than this share of its length is flat, whatever the noise.
+_FLAT = 1e-6
+# A set thinner than this share of its length is flat if noise could account for its thickness.
+THIN = 0.02
+_NOISE_WIDTHS = 4.0
 
 
 @dataclass(frozen=True)
@@ -59,6 +65,25 @@ class Moments:
     def translation(self, linear: Floats) -> Floats:
         """The best translation for a given linear part (Akca 2003, eq. 54)."""
         return self.target_mean - times(linear, self.source_mean)
+
+    @property
+    def size_ratio(self) -> Floats:
+        return np.sqrt(trace(self.target) / np.maximum(trace(self.source), 1e-100))
+
+    def mean_square_misfit(self, linear: Floats) -> Floats:
+        fitted = trace(linear @ self.source @ transposed(linear))
+        return np.maximum(trace(self.target) + fitted - 2 * (linear * self.cross).sum(axis=(-2, -1)), 0.0)
+
+
+def spanned(scatter: Floats, noise: float, whole: float = 0.0) -> int:
+    """How many dimensions one set of points spans. `whole` is its total variance, if `scatter` is only a part."""
+    spread = np.sqrt(np.maximum(np.linalg.eigvalsh(scatter), 0.0))
+    return int(is_wide(spread, np.maximum(spread[-1], np.sqrt(whole)), noise).sum())
+
+
+def is_wide(width: Floats, length: Floats, noise: Floats | float) -> Bools:
+    within_noise = (width <= THIN * length) & (width <= _NOISE_WIDTHS * noise)
+    return (width > _FLAT * length) & ~within_noise
 
 
 def trace(matrices: Floats) -> Floats:

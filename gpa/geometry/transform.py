@@ -4,31 +4,11 @@ Conventions, for the whole package: matrices are homogeneous, row-major, and act
 A name says the direction: `world_from_scan @ scan_from_target` is `world_from_target`.
 """
 
-from enum import IntEnum
-
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpa.errors import InputError, choice
-from gpa.geometry.arrays import Floats, as_floats, lengths
-
-
-class Model(IntEnum):
-    """A family of transforms. The value is its number of unknowns in space; each contains those before it."""
-
-    levelled = 4
-    rigid = 6
-    similarity = 7
-    affine = 9
-
-    @classmethod
-    def named(cls, name: str) -> "Model":
-        return cls[choice("model", name, list(cls.__members__))]
-
-    @property
-    def points_needed(self) -> int:
-        """How many points in general position place a scan."""
-        return {Model.levelled: 2, Model.affine: 4}.get(self, 3)
+from gpa.errors import InputError
+from gpa.geometry.arrays import Floats, as_floats, lengths, times
 
 
 class Transform:
@@ -45,10 +25,8 @@ class Transform:
             raise InputError("a transform holds NaN or infinity; give finite numbers")
         last = np.eye(len(values))[-1]
         if np.abs(values[-1] - last).max() > 1e-9:
-            raise InputError(
-                f"a transform's last row is {values[-1].tolist()}, not {last.tolist()}; "
-                "if it holds the translation, transpose the matrix"
-            )
+            remedy = "if it holds the translation, transpose the matrix"
+            raise InputError(f"a transform's last row is {values[-1].tolist()}, not {last.tolist()}; {remedy}")
         values[-1] = last
         values.flags.writeable = False
         self._matrix = values
@@ -125,6 +103,11 @@ def homogeneous(linear: Floats, translation: Floats) -> Floats:
     matrix[..., :k, k] = translation
     matrix[..., k, k] = 1.0
     return matrix
+
+
+def moved(matrices: Floats, points: Floats) -> Floats:
+    """Each of (..., 3) points by its own (..., 4, 4) matrix."""
+    return times(matrices[..., :3, :3], points) + matrices[..., :3, 3]
 
 
 def skew(vectors: Floats) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpa.errors import InputError
-from gpa.geometry.arrays import Bools, Floats, all_in_row, as_floats, lengths, transposed
+from gpa.geometry.arrays import Bools, Floats, all_in_row, as_floats, lengths, on_axes, transposed
 
 ARCSECOND = np.pi / 648_000
 # Overhead, a horizontal angle's error moves the target nowhere. No real target is known that well.
@@ -41,14 +41,8 @@ class Instrument:
         across = np.stack([-np.sin(azimuth), np.cos(azimuth), np.zeros(len(xyz))], axis=1)
         # A sighting of the station itself has no direction, so it is as good as a range every way.
         lateral = np.where(distance > self.range, distance * self.angle_arcsec * ARCSECOND, self.range)
-        root = np.stack(
-            [
-                along * (self.range + self.ppm * 1e-6 * distance)[:, None],
-                across * (lateral * np.maximum(cos, _LEAST_COSINE))[:, None],
-                np.cross(along, across) * lateral[:, None],
-            ],
-            axis=2,
-        )
+        sigmas = [self.range + self.ppm * 1e-6 * distance, lateral * np.maximum(cos, _LEAST_COSINE), lateral]
+        root = np.stack([along, across, np.cross(along, across)], axis=2) * np.transpose(sigmas)[:, None, :]
         return root @ transposed(root)
 
 
@@ -158,7 +152,7 @@ def inverse_root(covariance: Floats) -> Floats:
 
 def inverse_root_on(covariance: Floats, axes: Bools) -> Floats:
     """`inverse_root` of the submatrices on the chosen (n, k) axes; zero on the others."""
-    inside = axes[:, :, None] & axes[:, None, :]
+    inside = on_axes(axes)
     return inverse_root(np.where(inside, covariance, np.eye(axes.shape[1]))) * inside
 
 

@@ -1,16 +1,22 @@
 """The config file: its keys, their types and their defaults."""
 
 import difflib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError, model_validator
 
-from gpa.errors import InputError
+from gpa.errors import ControlError, InputError
+from gpa.formats.registry import OUTPUT_SUFFIXES
 from gpa.formats.tables.headings import length_unit
 from gpa.formats.yaml_tree import Node, read_yaml
+from gpa.geometry.models import MODEL_NAMES
 from gpa.pairwise.snooping import SIGNIFICANCE
+
+Route = tuple[int | str, ...]  # the keys and places in lists that lead to a value
 
 
 def _lower(value: Any) -> Any:
@@ -35,9 +41,10 @@ def _shape(value: Any) -> str:
 
 
 Length = Annotated[float, Field(ge=1e-30, le=1e30, allow_inf_nan=False)]
+_FORMATS = tuple(suffix[1:] for suffix in OUTPUT_SUFFIXES)
 Lower = BeforeValidator(_lower)
 ModelName = Annotated[
-    Literal["levelled", "rigid", "similarity", "affine"],
+    Literal[MODEL_NAMES],  # type: ignore[valid-type]
     BeforeValidator(lambda name: "levelled" if _lower(name) == "leveled" else _lower(name)),
 ]
 
@@ -66,32 +73,34 @@ SigmaEntry = Annotated[
     | Annotated[InstrumentSigma, Tag("a mapping")],
     Discriminator(_shape),
 ]
+PosesEntry = Annotated[
+    Annotated[str, Tag("one value")] | Annotated[dict[str, list[list[float]]], Tag("a mapping")], Discriminator(_shape)
+]
+Columns = Annotated[list[str], BeforeValidator(lambda names: [name or "skip" for name in _listed(names)])]
 
 
 class TableEntry(_Section):
     file: str
-    columns: Annotated[list[str], BeforeValidator(lambda names: [name or "skip" for name in _listed(names)])] | None = (
-        None
-    )
+    columns: Columns | None = None
     units: Annotated[str, BeforeValidator(length_unit)] | None = None
     sheet: str | None = None
 
 
-Table = Annotated[TableEntry, _short_for("file")]
+TableKey = Annotated[TableEntry, _short_for("file")]
 
 
 class ScanEntry(_Section):
     name: str | None = None
     cloud: str | None = None
     index: Annotated[int, Field(ge=1)] | None = None
-    ties: Table | None = None
+    ties: TableKey | None = None
     sigma: SigmaEntry | None = None
     model: ModelName | None = None
 
 
 class Output(_Section):
     directory: str = "out"
-    format: Annotated[Literal["ply", "pcd", "las", "laz", "e57", "xyz", "txt", "csv"], BeforeValidator(_format)] = "ply"
+    format: Annotated[Literal[_FORMATS], BeforeValidator(_format)] = "ply"  # type: ignore[valid-type]
     merge: bool = False
     voxel: Length | None = None
     crs: str | None = None
@@ -113,20 +122,11 @@ class ClusterEntry(_Section):
 
 
 class Config(_Section):
-    ties: Annotated[list[Table], BeforeValidator(_listed)] = []
-    scans: Annotated[
-        list[Annotated[ScanEntry, _short_for("cloud")]],
-        BeforeValidator(_listed),
-    ] = []
-    control: Table | None = None
+    ties: Annotated[list[TableKey], BeforeValidator(_listed)] = []
+    scans: Annotated[list[Annotated[ScanEntry, _short_for("cloud")]], BeforeValidator(_listed)] = []
+    control: TableKey | None = None
     check: Annotated[list[str], BeforeValidator(_listed)] = []
-    poses: (
-        Annotated[
-            Annotated[str, Tag("one value")] | Annotated[dict[str, list[list[float]]], Tag("a mapping")],
-            Discriminator(_shape),
-        ]
-        | None
-    ) = None
+    poses: PosesEntry | None = None
     stored_poses: Annotated[Literal["start", "apply", "ignore"], Lower] = "start"
     model: ModelName = "rigid"
     sigma: SigmaEntry | None = None
@@ -161,9 +161,22 @@ class ConfigFile:
     config: Config
     tree: Node
 
-    def error(self, route: tuple[int | str, ...], problem: object) -> InputError:
+    def error(self, route: Route, problem: object) -> InputError:
         line, name = self.tree.find(route)
         return InputError(f"{self.path}, line {line}: {name}: {problem}" if name else f"{self.path}: {problem}")
+
+    @contextmanager
+    def locating(self, inputs: Sequence[Path], control: Path | None = None) -> Iterator[None]:
+        """Give an error its place: the control's file, or the line of the key that it starts with."""
+        try:
+            yield
+        except ControlError as error:
+            raise ControlError(f"{control}: {error}") from None
+        except InputError as error:
+            if str(error).startswith(tuple(map(str, inputs))):
+                raise
+            key, _, problem = str(error).partition(": ")
+            raise (self.error((key,), problem) if key in Config.model_fields else self.error((), error)) from None
 
 
 def read_config(path: Path, notes: list[str]) -> ConfigFile:
@@ -187,11 +200,8 @@ def _in_words(error: dict[str, Any]) -> str:
     if kind == "extra_forbidden":
         section = next((_SECTIONS[step] for step in reversed(route[:-1]) if step in _SECTIONS), Config)
         near = difflib.get_close_matches(str(route[-1]).lower(), section.model_fields, 1)
-        return (
-            f"unknown key; did you mean {near[0]}?"
-            if near
-            else f"unknown key; the keys here are {', '.join(section.model_fields)}"
-        )
+        remedy = f"did you mean {near[0]}?" if near else f"the keys here are {', '.join(section.model_fields)}"
+        return f"unknown key; {remedy}"
     if kind == "missing":
         return f"{route[-1]} is missing; add it"
     if kind == "literal_error":

@@ -7,11 +7,12 @@ import numpy as np
 
 from gpa.errors import counted, listing
 from gpa.geometry.arrays import Bools, Floats, Groups, Ints
+from gpa.geometry.models.model import STRETCHES, Model
 from gpa.geometry.moments import Moments
-from gpa.geometry.transform import Model
+from gpa.geometry.transform import moved
 from gpa.network.graph import ScanNetwork
-from gpa.network.union import Sightings, Union, moved
-from gpa.pairwise.procrustes import degenerate_shape, looks_mirrored, looks_rescaled, size_ratio, spans_enough
+from gpa.network.union import Bodies, Union
+from gpa.pairwise.slips import looks_mirrored, looks_rescaled
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Names:
 
 
 def explain_unplaced(
-    sightings: Sightings,
+    sightings: Bodies,
     union: Union,
     world_from_scan: Floats,
     placed: Bools,
@@ -48,7 +49,7 @@ def explain_unplaced(
     for group in np.unique(union.group[~placed]).tolist():
         scans, own = members.rows_of(group), by_group.rows_of(group)
         own = own[in_network.counts[consensus.point[own]] > 0]
-        shared, model = consensus.point[own], Model(consensus.models[group])
+        shared, model = consensus.point[own], consensus.models[group]
         island = island_of[int(scans[0])]
         subject = f"its group of {len(scans)} scans ({names.of_scans(scans)}) " if len(scans) > 1 else ""
         if len(shared):
@@ -59,10 +60,8 @@ def explain_unplaced(
         elif placed[island].any():
             reason = f"{subject}shares points only with scans that are themselves unregistered"
         else:
-            reason = (
-                f"is on an island of {len(island)} scans ({names.of_scans(island)}) that shares no point with "
-                f"the network; needs {model.points_needed}"
-            )
+            place = f"is on an island of {len(island)} scans ({names.of_scans(island)})"
+            reason = f"{place} that shares no point with the network; needs {model.points_needed}"
         if group in control_failures:
             reason += f". Counting control, it sees {control_failures[group]}"
         reasons.update(dict.fromkeys(scans.tolist(), reason))
@@ -74,15 +73,11 @@ def _poorly_tied(shared: Ints, moments: Moments, model: Model, names: Names) -> 
     if len(shared) < model.points_needed:
         return f"shares only {points}; needs {model.points_needed}"
     # Noise alone decides the handedness of an affine fit to a flat set.
-    is_flat = model is Model.affine and not spans_enough(moments.target, model, np.inf)
+    is_flat = model.has(STRETCHES) and not model.is_fixed_by(moments.target, np.inf)
     if len(shared) > model.points_needed and not is_flat and looks_mirrored(moments, model):
         return f"shares {points}, but fits them only when mirrored; two of its axes are probably swapped"
     if looks_rescaled(moments, model):
-        return (
-            f"shares {points}, but fits them only at a scale of {float(size_ratio(moments)):.4g}; "
-            "check its unit, or use the similarity model"
-        )
-    return (
-        f"shares {points}, but they are {degenerate_shape(model)} or contradict it; "
-        f"needs {model.points_needed} well spread"
-    )
+        remedy = "check its unit, or use the similarity model"
+        return f"shares {points}, but fits them only at a scale of {float(moments.size_ratio):.4g}; {remedy}"
+    remedy = f"needs {model.points_needed} well spread"
+    return f"shares {points}, but they are {model.degenerate_shape} or contradict it; {remedy}"

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpa.errors import ControlError
+from gpa.findings import Finding
 from gpa.geometry.arrays import Floats, lengths, rms
+from gpa.geometry.models.model import SCALE, STRETCHES, TILTS, Model
 from gpa.geometry.moments import Moments
-from gpa.geometry.transform import Model, Transform, rotation_from_vector
-from gpa.pairwise.procrustes import FAR_BETTER, degenerate_shape, looks_rescaled, seeding_fit, size_ratio, spans_enough
+from gpa.geometry.transform import Transform, rotation_from_vector
 from gpa.pairwise.robust import agreeing
+from gpa.pairwise.slips import FAR_BETTER, looks_rescaled
 
 _EASTING_AND_NORTHING_SWAPPED = [1, 0, 2]
 # Scans count as upright, or upside down, within 25 degrees.
@@ -25,7 +27,7 @@ class Undetermined(Exception):
 class Georeference:
     world_from_group: Transform
     gross_errors: bool
-    doubts: list[str]
+    doubts: list[Finding]
 
 
 @dataclass(frozen=True)
@@ -56,10 +58,8 @@ def georeference(
     fit = _fit(source, target, model, noise, attitude)
     doubts = []
     if fit.rivals:
-        doubts.append(
-            "the control fits the scans in more than one position, and the most upright one was taken; "
-            "add a control point with all three coordinates"
-        )
+        fault = "the control fits the scans in more than one position, and the most upright one was taken"
+        doubts.append(Finding("control-ambiguous", fault, "add a control point with all three coordinates"))
     if check_mirror:
         doubts += filter(None, [_check_mirror(fit, source, target, model, noise, attitude)])
         _check_unit(source, target, model)
@@ -70,22 +70,18 @@ def georeference(
 
 def _check_unit(source: Floats, target: Floats, model: Model) -> None:
     full = ~np.isnan(target).any(axis=1)
-    if (
-        model < Model.similarity
-        and full.sum() >= 2
-        and looks_rescaled(moments := Moments.of(source[full], target[full]), model)
-    ):
+    if full.sum() >= 2 and looks_rescaled(moments := Moments.of(source[full], target[full]), model):
         raise ControlError(
-            f"the control is {float(size_ratio(moments)):.4g} times the size that the scans measure; "
+            f"the control is {float(moments.size_ratio):.4g} times the size that the scans measure; "
             "state its unit (units: mm, ft or us-ft), or use model: similarity"
         )
 
 
 def _check_mirror(
     fit: _Fit, source: Floats, target: Floats, model: Model, noise: float, attitude: Attitude
-) -> str | None:
+) -> Finding | None:
     remedy = "easting and northing are probably swapped; exchange them, or give columns: [point, y, x, z]"
-    if model is Model.affine:
+    if model.has(STRETCHES):
         if np.linalg.det(fit.transform.linear) < 0:
             raise ControlError(f"the control is mirrored against the scans: {remedy}")
         return None
@@ -113,9 +109,8 @@ def _check_mirror(
             "If the scans' z axes do point down, say so with a starting pose (poses)"
         )
     if swapped > _UPRIGHT and not fit.gross_errors and mirror.misfit <= FAR_BETTER * floor:
-        return (
-            "the control would fit as well with easting and northing swapped; a point off its line or plane would tell"
-        )
+        fault = "the control would fit as well with easting and northing swapped"
+        return Finding("control-may-be-swapped", fault, "a point off its line or plane would tell")
     return None
 
 
@@ -124,19 +119,19 @@ def _fit(source: Floats, target: Floats, model: Model, noise: float, attitude: A
     if full.sum() >= model.points_needed:
         for trusted in (agreeing(source[full], target[full], model), np.ones(full.sum(), bool)):
             moments = Moments.of(source[full][trusted], target[full][trusted])
-            linear = seeding_fit(moments, model)
-            scale = float(size_ratio(moments))
-            if spans_enough(moments.source, model, noise) and spans_enough(moments.target, model, noise * scale):
+            linear = model.seeding_fit(moments)
+            scale = float(moments.size_ratio)
+            if model.is_fixed_by(moments.source, noise) and model.is_fixed_by(moments.target, noise * scale):
                 transform = Transform.from_parts(linear, moments.translation(linear))
                 every = Moments.of(source[full], target[full])
-                plain = seeding_fit(every, model)
+                plain = model.seeding_fit(every)
                 misfit = _misfits(Transform.from_parts(plain, every.translation(plain)), source, target)
                 typical = float(np.quantile(lengths(_misfits(transform, source, target)), 0.75))
                 return _Fit(transform, rms(misfit), typical, not trusted.all())
     if full.all():
         if len(source) < model.points_needed:
             raise Undetermined(f"needs {model.points_needed}")
-        raise Undetermined(f"they are {degenerate_shape(model)}")
+        raise Undetermined(f"they are {model.degenerate_shape}")
     return _fit_partial(source, target, model, attitude)
 
 
@@ -147,13 +142,13 @@ def _misfits(transform: Transform, source: Floats, target: Floats) -> Floats:
 def _fit_partial(source: Floats, target: Floats, model: Model, attitude: Attitude) -> _Fit:
     """No closed form takes single coordinates, so descend from attitudes all round."""
     known = ~np.isnan(target)
-    if known.sum() < model or not known.any(axis=0).all():
+    if known.sum() < (unknowns := len(model.terms)) or not known.any(axis=0).all():
         missing = "no height" if not known[:, 2].any() else f"{known.sum()} coordinates"
-        raise Undetermined(f"they give {missing}, and the {model.name} model needs {int(model)} over plan and height")
+        raise Undetermined(f"they give {missing}, and the {model.name} model needs {unknowns} over plan and height")
     centre, target_centre = source.mean(axis=0), np.nanmean(target, axis=0)
     size = rms(source - centre) or 1.0
     unit, goal = (source - centre) / size, (target - target_centre) / size
-    maps = _linear_solution(unit, goal) if model is Model.affine else _descents(unit, goal, model)
+    maps = _linear_solution(unit, goal) if model.has(STRETCHES) else _descents(unit, goal, model)
 
     fits = []
     for linear, shift in maps:
@@ -188,12 +183,10 @@ def _descents(unit: Floats, goal: Floats, model: Model) -> list[tuple[Floats, Fl
     from scipy.spatial.transform import Rotation
 
     known = ~np.isnan(goal)
-    free = [0, 1, 2, 5] if model is Model.levelled else list(range(model))
-    scale = max(float(np.sqrt(np.nansum(np.nanvar(goal, axis=0)))), 1e-12) if model is Model.similarity else 1.0
-    if model is Model.levelled:
-        starts = rotation_from_vector(np.outer(np.arange(8) * np.pi / 4, [0.0, 0.0, 1.0]))
-    else:
-        starts = Rotation.create_group("O").as_matrix()
+    free = model.terms
+    scale = max(float(np.sqrt(np.nansum(np.nanvar(goal, axis=0)))), 1e-12) if model.has(SCALE) else 1.0
+    headings = rotation_from_vector(np.outer(np.arange(8) * np.pi / 4, [0.0, 0.0, 1.0]))
+    starts = Rotation.create_group("O").as_matrix() if model.has(TILTS) else model.rotation(headings)
 
     def mapping(unknowns: Floats, start: Floats) -> tuple[Floats, Floats]:
         every = np.zeros(7)

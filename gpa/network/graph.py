@@ -73,9 +73,7 @@ class ScanNetwork:
         graph = nx.Graph()
         graph.add_nodes_from(range(self.by_scan.size))
         links = self.links
-        graph.add_weighted_edges_from(
-            zip(links.first.tolist(), links.second.tolist(), links.shared.tolist(), strict=True)
-        )
+        graph.add_weighted_edges_from(np.transpose([links.first, links.second, links.shared]).tolist())
         return graph
 
     def islands(self) -> list[list[int]]:
@@ -92,9 +90,8 @@ class ScanNetwork:
             return []
         keys, in_pairs_only = np.unique(pairs[:, 0] * self.by_scan.size + pairs[:, 1], return_counts=True)
         links = self.links
-        if not (
-            links.shared[np.searchsorted(links.first * self.by_scan.size + links.second, keys)] == in_pairs_only
-        ).any():
+        link = np.searchsorted(links.first * self.by_scan.size + links.second, keys)
+        if not (links.shared[link] == in_pairs_only).any():
             return []
         import networkx as nx
 

@@ -1,15 +1,17 @@
 """Starting values for the whole job: the sequential union, put into the datum."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gpa.errors import ControlError, counted
+from gpa.findings import Finding
 from gpa.geometry.arrays import Bools, Floats, Groups, Ints, lengths
-from gpa.geometry.transform import Model, nearest_heading, nearest_rotation
+from gpa.geometry.models.model import SCALE
+from gpa.geometry.transform import homogeneous, moved
 from gpa.network.explain import Names, explain_unplaced
 from gpa.network.georeference import Attitude, Undetermined, georeference
-from gpa.network.union import Sightings, Union, moved, sequential_union
+from gpa.network.union import Bodies, Union, sequential_union
 
 
 @dataclass(frozen=True)
@@ -28,10 +30,10 @@ class Seed:
     reference: int | None
     gross_errors: bool
     unplaced: dict[int, str]  # the reason, by scan
-    warnings: list[str]
+    doubts: list[Finding]
 
 
-def seed(sightings: Sightings, datum: Datum, names: Names, groups: tuple[Ints, Floats] | None = None) -> Seed:
+def seed(sightings: Bodies, datum: Datum, names: Names, groups: tuple[Ints, Floats] | None = None) -> Seed:
     union = sequential_union(sightings, groups)
     members = Groups(union.group, len(union.consensus.models))
     first_scans = members.order[members.starts]
@@ -42,29 +44,22 @@ def seed(sightings: Sightings, datum: Datum, names: Names, groups: tuple[Ints, F
     reference = datum.reference
     if reference is None:
         candidates = members.rows_of(int(largest_first[0]))
-        reference = int(candidates[np.argmin(sightings.models[candidates])])
+        reference = int(candidates[np.argmin(sightings.models.unknowns[candidates])])
     placed = union.group == union.group[reference]
     world_from_group = datum.poses.get(reference, np.eye(4)) @ np.linalg.inv(union.group_from_scan[reference])
-    if sightings.models[reference] > sightings.models[placed].min():
+    if (common := sightings.models.only(placed).common) != sightings.models[reference]:
         # The other scans know the vertical or the scale better than the reference does: keep theirs.
-        world_from_group = _keeping(Model(sightings.models[placed].min()), world_from_group, union, reference, datum)
+        linear = world_from_group[:3, :3]
+        linear = common.rotation(linear) * (np.cbrt(np.linalg.det(linear)) if common.has(SCALE) else 1.0)
+        station = datum.poses.get(reference, np.eye(4))[:3, 3]
+        world_from_group = homogeneous(linear, station - linear @ union.group_from_scan[reference, :3, 3])
     world_from_scan = world_from_group @ union.group_from_scan
     unplaced = explain_unplaced(sightings, union, world_from_scan, placed, {}, names)
     return Seed(world_from_scan, placed, reference, union.gross_errors, unplaced, [])
 
 
-def _keeping(model: Model, world_from_group: Floats, union: Union, reference: int, datum: Datum) -> Floats:
-    linear = world_from_group[:3, :3]
-    kept = np.eye(4)
-    kept[:3, :3] = nearest_heading(linear) if model is Model.levelled else nearest_rotation(linear)
-    if model is Model.similarity:
-        kept[:3, :3] *= np.cbrt(np.linalg.det(linear))
-    kept[:3, 3] = datum.poses.get(reference, np.eye(4))[:3, 3] - kept[:3, :3] @ union.group_from_scan[reference, :3, 3]
-    return kept
-
-
 def _on_control(
-    sightings: Sightings, union: Union, members: Groups, largest_first: Ints, datum: Datum, names: Names
+    sightings: Bodies, union: Union, members: Groups, largest_first: Ints, datum: Datum, names: Names
 ) -> Seed:
     """Fit each group to the control, and to the points of the groups fitted before it."""
     assert datum.known is not None
@@ -76,7 +71,7 @@ def _on_control(
     done = np.zeros(members.size, bool)
     tried = np.full(members.size, -1)
     failures: dict[int, str] = {}
-    warnings: list[str] = []
+    doubts: list[Finding] = []
     gross_errors, progressing = union.gross_errors, True
     while progressing:
         progressing = False
@@ -88,16 +83,11 @@ def _on_control(
                 continue
             tried[group] = given.sum()
             usable = given.any(axis=1)
-            model = Model(consensus.models[group])
+            model, attitude = consensus.models[group], _attitude(members.rows_of(group), union, datum)
+            source, target = consensus.xyz[rows[usable]], known[points[usable]]
+            is_control = np.array_equal(known[points], datum.known[points], equal_nan=True)
             try:
-                fit = georeference(
-                    consensus.xyz[rows[usable]],
-                    known[points[usable]],
-                    model,
-                    noise,
-                    _attitude(members.rows_of(group), union, datum),
-                    check_mirror=np.array_equal(known[points], datum.known[points], equal_nan=True),
-                )
+                fit = georeference(source, target, model, noise, attitude, check_mirror=is_control)
             except Undetermined as reason:
                 seen = f" ({names.of_points(points[usable])})" if usable.any() else ""
                 failures[group] = f"{counted(int(usable.sum()), 'point')} of known position{seen}; {reason}"
@@ -106,7 +96,8 @@ def _on_control(
             known[points] = np.where(given, known[points], fit.world_from_group.apply(consensus.xyz[rows]))
             done[group] = progressing = True
             gross_errors |= fit.gross_errors
-            warnings += [doubt for doubt in fit.doubts if doubt not in warnings]
+            used = [names.points[point] for point in points[usable]]
+            doubts += [replace(doubt, points=used) for doubt in fit.doubts if doubt not in doubts]
     if not done.any():
         raise ControlError(
             f"too little control to fix the datum: the largest group of scans sees {failures[int(largest_first[0])]}. "
@@ -115,7 +106,7 @@ def _on_control(
     placed = done[union.group]
     world_from_scan = world_from_group[union.group] @ union.group_from_scan
     unplaced = explain_unplaced(sightings, union, world_from_scan, placed, failures, names)
-    return Seed(world_from_scan, placed, None, gross_errors, unplaced, warnings)
+    return Seed(world_from_scan, placed, None, gross_errors, unplaced, doubts)
 
 
 def _attitude(scans: Ints, union: Union, datum: Datum) -> Attitude:
@@ -127,13 +118,11 @@ def _attitude(scans: Ints, union: Union, datum: Datum) -> Attitude:
     return Attitude(mean_z_axis(union.group_from_scan[scans]), None)
 
 
-def _noise(sightings: Sightings, union: Union) -> float:
+def _noise(sightings: Bodies, union: Union) -> float:
     """A typical sighting's error, from the stated sigmas or from the scatter about the consensus."""
     consensus = union.consensus
-    rows = np.searchsorted(
-        consensus.body * consensus.point_count + consensus.point,
-        union.group[sightings.body] * consensus.point_count + sightings.point,
-    )
+    keys = union.group[sightings.body] * consensus.point_count + sightings.point
+    rows = np.searchsorted(consensus.body * consensus.point_count + consensus.point, keys)
     scatter = lengths(moved(union.group_from_scan[sightings.body], sightings.xyz) - consensus.xyz[rows])
     repeated = np.bincount(rows)[rows] > 1
     stated = float(np.median(sightings.weight)) ** -0.5 if sightings.weights_are_absolute else 0.0

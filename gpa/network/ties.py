@@ -1,11 +1,13 @@
 """The observations: sightings of tie points, and control."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gpa.errors import InputError, listing
+from gpa.findings import Finding
 from gpa.geometry.arrays import Bools, Floats, Ints, as_points
 from gpa.geometry.weights import Sigma, covariances
 
@@ -98,11 +100,13 @@ class Control:
         return len(self.xyz)
 
 
-def lookalikes(what: str, names: list[str]) -> list[str]:
+def lookalikes(what: str, names: Sequence[str]) -> list[Finding]:
+    """`what` is scan or point. The finding concerns every spelling."""
     spellings: dict[str, list[str]] = {}
     for name in dict.fromkeys(names):
         spellings.setdefault("".join(name.split()).casefold(), []).append(name)
-    alike = [" and ".join(map(repr, variants)) for variants in spellings.values() if len(variants) > 1]
-    if not alike:
+    if not (alike := [variants for variants in spellings.values() if len(variants) > 1]):
         return []
-    return [f"{what} names that differ only by case or blanks are taken as different {what}s: {listing(alike)}"]
+    shown, every = listing(" and ".join(map(repr, variants)) for variants in alike), list(chain(*alike))
+    fault = f"{what} names that differ only by case or blanks are taken as different {what}s: {shown}"
+    return [Finding("lookalike-names", fault, scans=every * (what == "scan"), points=every * (what == "point"))]

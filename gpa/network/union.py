@@ -8,19 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpa.geometry.arrays import Bools, Floats, Groups, Ints, distinct, lengths, times
+from gpa.geometry.arrays import Bools, Floats, Groups, Ints, distinct, lengths
+from gpa.geometry.models import MODELS, Models
+from gpa.geometry.models.model import Model
 from gpa.geometry.moments import Moments, trace
-from gpa.geometry.transform import Model, homogeneous
+from gpa.geometry.transform import homogeneous, moved
 from gpa.network.graph import ScanNetwork
-from gpa.pairwise.procrustes import (
-    looks_mirrored,
-    looks_rescaled,
-    mean_square_misfit,
-    seeding_fit,
-    size_ratio,
-    spans_enough,
-)
 from gpa.pairwise.robust import GROSS, agreeing
+from gpa.pairwise.slips import looks_mirrored, looks_rescaled
 
 # A scan joins with the best-connected one if it shares at least this share of as many points.
 _WAVE = 0.6
@@ -31,41 +26,37 @@ _DISTRUSTED = 1e-30
 
 
 @dataclass(frozen=True)
-class Sightings:
+class Bodies:
     """Rows of (body, point). A body is a scan, or a group of scans that already share a frame."""
 
     body: Ints
     point: Ints
     xyz: Floats
     weight: Floats
-    models: Ints  # by body: what its frame leaves free
+    models: Models  # by body: what its frame leaves free
     point_count: int
     weights_are_absolute: bool = False
 
-    def merged(self, group: Ints, group_from_body: Floats, weight: Floats) -> "Sightings":
+    def merged(self, group: Ints, group_from_body: Floats, weight: Floats) -> "Bodies":
         """One row for each point of each group, at the weighted mean of its sightings."""
         keys, row = np.unique(group[self.body] * self.point_count + self.point, return_inverse=True)
         rows = Groups(row, len(keys))
         total = rows.sum(weight)
         xyz = rows.sum(moved(group_from_body.take(self.body, axis=0), self.xyz) * weight[:, None]) / total[:, None]
-        models = Groups(group, int(group.max()) + 1).reduce(np.minimum, self.models).astype(np.intp)
+        models = self.models.common_to(Groups(group, int(group.max()) + 1))
         body, point = np.divmod(keys, max(self.point_count, 1))
-        return Sightings(body, point, xyz, total, models, self.point_count, self.weights_are_absolute)
+        return Bodies(body, point, xyz, total, models, self.point_count, self.weights_are_absolute)
 
 
 @dataclass(frozen=True)
 class Union:
     group: Ints  # by scan
     group_from_scan: Floats  # (scans, 4, 4)
-    consensus: Sightings  # each group's points, in its frame
+    consensus: Bodies  # each group's points, in its frame
     gross_errors: bool  # whether any sighting disagreed grossly
 
 
-def moved(matrices: Floats, points: Floats) -> Floats:
-    return times(matrices[..., :3, :3], points) + matrices[..., :3, 3]
-
-
-def sequential_union(sightings: Sightings, start: tuple[Ints, Floats] | None = None) -> Union:
+def sequential_union(sightings: Bodies, start: tuple[Ints, Floats] | None = None) -> Union:
     """Join the scans into as few groups as their shared points allow. `start` gives groups that are already joined."""
     count = len(sightings.models)
     group, group_from_scan = start or (np.arange(count), np.tile(np.eye(4), (count, 1, 1)))
@@ -85,11 +76,11 @@ def sequential_union(sightings: Sightings, start: tuple[Ints, Floats] | None = N
 class _Growth:
     """One pass over the bodies. Their rows are sorted by body, then point, as the network's are."""
 
-    def __init__(self, bodies: Sightings) -> None:
+    def __init__(self, bodies: Bodies) -> None:
         self.bodies = bodies
         count = len(bodies.models)
         self.network = ScanNetwork(bodies.body, bodies.point, count, bodies.point_count)
-        self.needed = np.select([bodies.models == model for model in Model], [model.points_needed for model in Model])
+        self.needed = np.array([model.points_needed for model in MODELS])[bodies.models.index]
         self.group = np.full(count, -1)
         self.group_from_body = np.tile(np.eye(4), (count, 1, 1))
         self.distrusted = np.zeros(len(bodies.body), bool)
@@ -105,7 +96,7 @@ class _Growth:
         # The most constrained bodies come first, so that the union's frame is level and to scale if any of its is.
         order = self.network.best_connected_first()
         label = 0
-        for root in order[np.argsort(self.bodies.models[order], kind="stable")].tolist():
+        for root in order[np.argsort(self.bodies.models.unknowns[order], kind="stable")].tolist():
             if self.group[root] < 0:
                 self._grow(root, label)
                 label += 1
@@ -159,10 +150,8 @@ class _Growth:
     def _fit(self, wave: Ints) -> tuple[Bools, Bools]:
         """Fit each body to the union. Returns which fits are determined, and which are confirmed by their points."""
         determined, confirmed = np.zeros(len(wave), bool), np.zeros(len(wave), bool)
-        models = self.bodies.models[wave]
-        for model in set(models.tolist()):
-            alike = models == model
-            determined[alike], confirmed[alike] = self._fit_alike(wave[alike], Model(model))
+        for model, alike in self.bodies.models.only(wave).each():
+            determined[alike], confirmed[alike] = self._fit_alike(wave[alike], model)
         return determined, confirmed
 
     def _fit_alike(self, wave: Ints, model: Model) -> tuple[Bools, Bools]:
@@ -174,7 +163,7 @@ class _Growth:
         groups = Groups(np.repeat(np.arange(len(wave)), self.shared[wave]), len(wave))
 
         moments = Moments.by_group(source, target, weight, groups)
-        linear = seeding_fit(moments, model)
+        linear = model.seeding_fit(moments)
         matrices = homogeneous(linear, moments.translation(linear))
         worst = groups.reduce(np.maximum, lengths(moved(matrices[groups.index], source) - target))
         confirmed = worst <= GROSS * np.sqrt(trace(moments.target))
@@ -182,23 +171,22 @@ class _Growth:
         # Any three points of a mirrored scan fit perfectly, so a robust fit would place it wrongly.
         alien = np.zeros(len(wave), bool)
         if (worst > GROSS / 5 * np.sqrt(trace(moments.target))).any():
-            alien = looks_mirrored(moments, model) & (groups.counts > model.points_needed) | looks_rescaled(
-                moments, model
-            )
+            mirrored = looks_mirrored(moments, model) & (groups.counts > model.points_needed)
+            alien = mirrored | looks_rescaled(moments, model)
         if not confirmed.all():
             for body in np.flatnonzero(~confirmed).tolist():
                 own = groups.rows_of(body)
                 trusted[own] = agreeing(source[own], target[own], model)
             confirmed |= groups.sum(trusted) > model.points_needed
             moments = Moments.by_group(source, target, weight * trusted, groups)
-            linear = seeding_fit(moments, model)
+            linear = model.seeding_fit(moments)
             matrices = homogeneous(linear, moments.translation(linear))
         self.distrusted[rows] = ~trusted
         self.group_from_body[wave] = matrices
 
-        noise = np.sqrt(mean_square_misfit(moments, linear))
-        own_noise = noise / np.maximum(size_ratio(moments), 1e-100)
+        noise = np.sqrt(moments.mean_square_misfit(linear))
+        own_noise = noise / np.maximum(moments.size_ratio, 1e-100)
         if self.bodies.weights_are_absolute:
             own_noise = np.maximum(own_noise, groups.reduce(np.maximum, self.bodies.weight[rows]) ** -0.5)
-        determined = spans_enough(moments.source, model, own_noise) & spans_enough(moments.target, model, noise)
+        determined = model.is_fixed_by(moments.source, own_noise) & model.is_fixed_by(moments.target, noise)
         return determined & ~alien & (np.linalg.det(linear) > 0), confirmed

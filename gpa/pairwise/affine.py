@@ -71,9 +71,8 @@ def spaeth(quadratic: Quadratic, family: Family, moments: Moments) -> Solution:
 
 
 def _block_descent(quadratic: Quadratic, family: Family, base: Floats | None) -> Solution:
-    factors = rotation_from_vector(
-        _SPAETH_AXES * np.reshape(_SPAETH_START if base is None else (0.0, 0.0, 0.0), (3, 1))
-    )
+    angles = _SPAETH_START if base is None else (0.0, 0.0, 0.0)
+    factors = rotation_from_vector(_SPAETH_AXES * np.reshape(angles, (3, 1)))
     samples = rotation_from_vector(_SPAETH_AXES[:, None, :] * _FIVE_ANGLES[:, None])
     base = np.eye(3) if base is None else base
     before, converged = np.inf, False
@@ -93,11 +92,8 @@ def _block_descent(quadratic: Quadratic, family: Family, base: Floats | None) ->
 
 def _best_angle(misfits: Floats) -> float:
     """The misfit is a + b cos θ + c sin θ, so its square has at most two minima: roots of a quartic in e^iθ."""
-    mean, cosine, sine = (
-        misfits.mean(axis=0),
-        0.4 * np.cos(_FIVE_ANGLES) @ misfits,
-        0.4 * np.sin(_FIVE_ANGLES) @ misfits,
-    )
+    mean = misfits.mean(axis=0)
+    cosine, sine = 0.4 * np.cos(_FIVE_ANGLES) @ misfits, 0.4 * np.sin(_FIVE_ANGLES) @ misfits
     wave = (cosine - 1j * sine) / 2
     first, second = complex(2 * mean @ wave), complex(wave @ wave)
     angles = np.append(np.angle(np.roots([2 * second, first, 0, -first.conjugate(), -2 * second.conjugate()])), 0.0)

@@ -7,8 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpa.errors import InputError, choice, listing
-from gpa.geometry.arrays import Bools, Floats, as_points, lengths
-from gpa.geometry.transform import Model, Transform
+from gpa.geometry.arrays import Bools, Floats, as_points, lengths, times
+from gpa.geometry.models import MODEL_NAMES, model_named
+from gpa.geometry.models.model import STRETCHES
+from gpa.geometry.transform import Transform
 from gpa.geometry.weights import covariances
 from gpa.pairwise.affine import PZ_STARTS
 from gpa.pairwise.outliers import screened
@@ -17,7 +19,7 @@ from gpa.pairwise.quadratic import Family
 from gpa.pairwise.snooping import SIGNIFICANCE, Snooping
 from gpa.pairwise.solve import AFFINE_METHODS, HELMERT_METHODS, Pair, solve
 
-MODELS = ("orthogonal", *Model.__members__)
+FIT_MODELS = ("orthogonal", *MODEL_NAMES)
 
 
 class Fit:
@@ -73,7 +75,7 @@ class Fit:
     @cached_property
     def _tests(self) -> Snooping:
         # A method that misses the optimum would make good points look bad.
-        exact = partial(self._solve, method="least-squares") if self._pair.family.model is Model.affine else self._solve
+        exact = partial(self._solve, method="least-squares") if self._pair.family.model.has(STRETCHES) else self._solve
         return screened(self._pair, exact(self._pair), exact, self._has_sigmas, SIGNIFICANCE)
 
     @property
@@ -97,17 +99,10 @@ class Fit:
         if self.blunders:
             failed = np.flatnonzero(self._tests.failed)
             unwhiten = np.linalg.cholesky(self._pair.covariance(self.transform.linear)[failed])
-            sizes = dict(
-                zip(
-                    (self.names[row] for row in failed),
-                    lengths((unwhiten @ self._tests.error(failed)[:, :, None])[:, :, 0]),
-                    strict=True,
-                )
-            )
-            fate = "left out" if not self.kept.all() else "still in the fit"
-            found.append(
-                f"probable blunders, {fate}: {listing(f'{name} (off by {sizes[name]:.3g})' for name in self.blunders)}"
-            )
+            sizes = lengths(times(unwhiten, self._tests.error(failed)))
+            size = dict(zip((self.names[row] for row in failed), sizes, strict=True))
+            names = listing(f"{name} (off by {size[name]:.3g})" for name in self.blunders)
+            found.append(f"probable blunders, {'still in the fit' if self.kept.all() else 'left out'}: {names}")
         return found
 
 
@@ -143,7 +138,7 @@ def fit(
         )
     if len(source) < (1 if model == "orthogonal" else 2):
         raise InputError(f"{len(source)} points determine no rotation; give at least 3 that are not collinear")
-    choice("model", model, MODELS)
+    choice("model", model, FIT_MODELS)
     methods = AFFINE_METHODS if model == "affine" else HELMERT_METHODS
     method = choice(f"the method for the {model} model", method or methods[0], methods)
     choice("start", start, PZ_STARTS)
@@ -160,10 +155,9 @@ def fit(
         target, "the target", weight=weight, sigma=sigma, covariance=covariance, exact_allowed=has_source_errors
     )
     source_axes = choice("scale_axes", scale_axes, ("target", "source")) == "source"
-    family = Family(Model.rigid if model == "orthogonal" else Model[model], source.shape[1], source_axes)
-    pair = Pair(
-        source, target, source_errors if has_source_errors else None, target_errors, family, model != "orthogonal"
-    )
+    family = Family(model_named("rigid" if model == "orthogonal" else model), source.shape[1], source_axes)
+    source_errors = source_errors if has_source_errors else None
+    pair = Pair(source, target, source_errors, target_errors, family, translate=model != "orthogonal")
     has_sigmas = has_source_errors or sigma is not None or covariance is not None
     try:
         return Fit(pair, model, method, start, labels, has_sigmas, blunders == "reject")

@@ -10,9 +10,9 @@ from functools import lru_cache
 import numpy as np
 
 from gpa.geometry.arrays import Floats, lengths
+from gpa.geometry.models.model import STRETCHES, TILTS, Affine, Model
 from gpa.geometry.moments import Moments
-from gpa.geometry.transform import Model, nearest_heading, nearest_rotation
-from gpa.pairwise.procrustes import seeding_fit, weop
+from gpa.geometry.transform import nearest_rotation
 from gpa.pairwise.quadratic import Family, Quadratic
 
 _ATTITUDES = 600
@@ -31,17 +31,17 @@ class Solution:
 
 
 @lru_cache(maxsize=8)
-def _attitudes(dimension: int, levelled: bool) -> Floats:
+def _attitudes(dimension: int, model: Model) -> Floats:
     matrices = np.random.default_rng(0).normal(size=(_ATTITUDES, dimension, dimension))
-    return nearest_heading(matrices[:60]) if levelled else nearest_rotation(matrices)
+    return model.rotation(matrices if model.has(TILTS) else matrices[:60])
 
 
 def minima(quadratic: Quadratic, family: Family, moments: Moments) -> list[Solution]:
     """Local minima, the lowest first. Mirror images are among them where a scale wants to be negative."""
-    attitudes = _attitudes(family.dimension, family.model is Model.levelled)
+    attitudes = _attitudes(family.dimension, family.model)
     scores = quadratic.excess(family.linear(attitudes, np.maximum(quadratic.best_scales(family, attitudes), 0.0)))
-    starts = [weop(moments, min(family.model, Model.rigid)), *attitudes[np.argsort(scores)[:_REFINED]]]
-    if family.model is Model.affine:
+    starts = [family.model.rotation(moments.cross), *attitudes[np.argsort(scores)[:_REFINED]]]
+    if family.model.has(STRETCHES):
         starts += _algebraic_rotations(family, moments)
     rotations, scales = quadratic.descend(family, np.array(starts), quadratic.best_scales(family, np.array(starts)))
     order = np.argsort(quadratic.excess(family.linear(rotations, scales)), kind="stable")
@@ -50,7 +50,7 @@ def minima(quadratic: Quadratic, family: Family, moments: Moments) -> list[Solut
 
 def _algebraic_rotations(family: Family, moments: Moments) -> list[Floats]:
     """Exact on exact data: one from the general linear fit, one from its part in the points' main plane."""
-    general = seeding_fit(moments, Model.affine)
+    general = Affine().seeding_fit(moments)
     sizes = lengths(general.T if family.source_axes else general)
     found = [nearest_rotation(family.linear(general, 1 / np.maximum(sizes, 1e-100)))]
     if family.dimension > 2:

@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from gpa.errors import InputError, choice, listing
 from gpa.geometry.arrays import Floats, as_floats, as_points, gram, lengths, rms, times, transposed
+from gpa.geometry.moments import spanned
 from gpa.geometry.transform import nearest_rotation, rotation_from_vector, skew
 from gpa.geometry.weights import ARCSECOND
-from gpa.pairwise.procrustes import FAR_BETTER, spanned
+from gpa.pairwise.slips import FAR_BETTER
 from gpa.pairwise.snooping import Snooping
 
 RADIANS = {"gon": np.pi / 200, "deg": np.pi / 180}
@@ -79,9 +80,8 @@ class _Sights:
         rotation = self.procrustes((root_weight**2).mean(axis=1))
         for _ in range(20):
             residuals, design = self.linearised(rotation)
-            turn = np.linalg.lstsq(
-                (design * root_weight[:, :, None]).reshape(-1, 3), (residuals * root_weight).ravel()
-            )[0]
+            whitened = (design * root_weight[:, :, None]).reshape(-1, 3)
+            turn = np.linalg.lstsq(whitened, (residuals * root_weight).ravel())[0]
             rotation = rotation_from_vector(turn) @ rotation
         return rotation
 
@@ -132,6 +132,8 @@ def orient(
     order = np.argsort(-tests.statistic)
     blunders = [labels[row] for row in order if tests.failed[row]]
     signs = np.array([-1.0 if clockwise else 1.0, -1.0 if zenith else 1.0])
+    stated = dict(zip(("longitude", "latitude", "orientation"), deviations.tolist(), strict=True))
+    stated |= {"xi": stated["latitude"], "eta": float(stated["longitude"] * cosine)}
     return Orientation(
         longitude=float(np.degrees(longitude)),
         latitude=float(np.degrees(latitude)),
@@ -139,13 +141,7 @@ def orient(
         azimuth=float((180 - np.degrees(orientation)) % 360),
         xi=float(xi / ARCSECOND),
         eta=float(eta / ARCSECOND),
-        sigmas=dict(
-            zip(
-                ("longitude", "latitude", "orientation", "xi", "eta"),
-                [*deviations.tolist(), float(deviations[1]), float(deviations[0] * cosine)],
-                strict=True,
-            )
-        ),
+        sigmas=stated,
         geodetic_longitude=float(np.degrees(geodetic[0])),
         geodetic_latitude=float(np.degrees(geodetic[1])),
         rotation=rotation,
@@ -166,9 +162,8 @@ def _geodetic(origin: Floats, ellipsoid: str) -> tuple[float, float]:
             f"unknown ellipsoid {ellipsoid!r}; choose one of {', '.join(sorted(known.values(), key=str.casefold))}"
         )
     to_geocentric = pyproj.Transformer.from_pipeline(f"+proj=cart +ellps={known[ellipsoid.casefold()]}")
-    longitude, latitude, height = to_geocentric.transform(
-        origin[0], origin[1], origin[2], direction="INVERSE", radians=True
-    )
+    x, y, z = origin.tolist()
+    longitude, latitude, height = to_geocentric.transform(x, y, z, direction="INVERSE", radians=True)
     if not abs(height) < _NEAR_THE_SURFACE:
         raise InputError(
             f"the station would lie {height / 1000:,.0f} km from the Earth's surface; give geocentric X, Y, Z in metres"
@@ -196,10 +191,8 @@ def _checked_sights(
         raise InputError(f"{len(labels)} names for {len(vectors)} targets; give one name a target")
     if on_station := [labels[row] for row in np.flatnonzero(lengths(vectors) == 0)]:
         raise InputError(f"the target {listing(on_station)} lies on the station; remove that reading")
-    turns, rises = (
-        unit * _by_sight(values, what, len(vectors))
-        for values, what in ((horizontal, "horizontal"), (vertical, "vertical"))
-    )
+    turns = unit * _by_sight(horizontal, "horizontal", len(vectors))
+    rises = unit * _by_sight(vertical, "vertical", len(vectors))
     rises = np.pi / 2 - rises if zenith else (rises + np.pi) % (2 * np.pi) - np.pi
     sights = _Sights(vectors, -turns if clockwise else turns, rises)
     if len(vectors) < 2 or spanned(sights.units.T @ sights.units, 0.0) < 2:
@@ -279,13 +272,9 @@ def _warnings(blunders: list[str], misfit: float, deflection: float, angles: str
             f"{blunders[0]} does not fit the other targets: check its coordinates and its readings, or exclude it"
         )
     if misfit > _POOR_FIT:
-        found.append(
-            f"the sights miss by {np.degrees(misfit):.2g}° RMS; "
-            f"check the station, the names, and that the angles are in {angles}"
-        )
+        remedy = f"check the station, the names, and that the angles are in {angles}"
+        found.append(f"the sights miss by {np.degrees(misfit):.2g}° RMS; {remedy}")
     elif deflection > _LARGEST_DEFLECTION:
-        found.append(
-            f"a deflection of {deflection / ARCSECOND:.0f}″ is beyond any on Earth; "
-            "check the levelling and the instrument and target heights"
-        )
+        remedy = "check the levelling and the instrument and target heights"
+        found.append(f"a deflection of {deflection / ARCSECOND:.0f}″ is beyond any on Earth; {remedy}")
     return found

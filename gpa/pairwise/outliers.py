@@ -33,16 +33,8 @@ def tested(pair: Pair, solved: Solved, kept: Bools, has_sigmas: bool, significan
         cofactor[:, 2, :] = cofactor[:, :, 2] = 0.0
     size = max(np.abs(pair.target).max(), np.abs(pair.source).max() * solved.solution.scales.max())
     floor = rounding_variance(size, np.sqrt(np.trace(solved.pair.moments.target)), solved.pair.moments.weight / n)
-    return Snooping(
-        times(whiten, solved.residuals(pair)),
-        cofactor,
-        kept,
-        solved.sum_of_squares,
-        redundancy,
-        has_sigmas,
-        floor,
-        significance,
-    )
+    vector = times(whiten, solved.residuals(pair))
+    return Snooping(vector, cofactor, kept, solved.sum_of_squares, redundancy, has_sigmas, floor, significance)
 
 
 def screened(
@@ -59,12 +51,8 @@ def screened(
         return tested(pair, trial, kept, has_sigmas, significance) if trial.free_turns == solved.free_turns else None
 
     model, k = pair.family.model, pair.family.dimension
-    if (
-        (tests.failed.any() or tests.masked or not has_sigmas)
-        and k <= 3
-        and pair.translate
-        and len(pair.source) > model.points_needed + 1
-    ):
+    in_doubt = tests.failed.any() or tests.masked or not has_sigmas
+    if in_doubt and k <= 3 and pair.translate and len(pair.source) > model.points_needed + 1:
         misfits, score = median_misfits(pair.source, pair.target, model)
         kept = misfits <= _SUSPECT * score
         kept[np.argsort(-misfits)[max(tests.redundancy // (2 * k), 1) :]] = True

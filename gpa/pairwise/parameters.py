@@ -6,7 +6,8 @@ import numpy as np
 
 from gpa.errors import InputError
 from gpa.geometry.arrays import Floats
-from gpa.geometry.transform import Model, rotation_from_vector
+from gpa.geometry.models.model import STRETCHES
+from gpa.geometry.transform import rotation_from_vector
 from gpa.geometry.weights import ARCSECOND
 from gpa.pairwise.solve import Solved
 
@@ -74,16 +75,10 @@ def parameters(solved: Solved, variance: float, convention: str, *, about_centro
     angle_names, angles, angle_change = _angles(solved, convention)
 
     shifts = k * pair.translate
-    names = (
-        [f"t{axis}" for axis in axes[:shifts]]
-        + angle_names
-        + (["s"] if stretches == 1 else [f"s{axis}" for axis in axes[:stretches]])
-    )
-    values = [
-        (solved.transform.apply(pivot) - pivot)[:shifts],
-        angles / ARCSECOND,
-        (solved.solution.scales[:stretches] - 1) / _PPM,
-    ]
+    scale_names = ["s"] if stretches == 1 else [f"s{axis}" for axis in axes[:stretches]]
+    names = [f"t{axis}" for axis in axes[:shifts]] + angle_names + scale_names
+    shift, scales = solved.transform.apply(pivot) - pivot, solved.solution.scales
+    values = [shift[:shifts], angles / ARCSECOND, (scales[:stretches] - 1) / _PPM]
     change = np.zeros((len(names), turns + stretches))
     change[:shifts] = ((np.kron(np.eye(k), pivot) - quadratic.mixing) @ solved.derivatives.T)[:shifts]
     change[shifts : shifts + len(angles), :turns] = angle_change / ARCSECOND
@@ -93,14 +88,11 @@ def parameters(solved: Solved, variance: float, convention: str, *, about_centro
     covariance = change @ cofactor @ change.T
     covariance[:shifts, :shifts] += np.linalg.inv(quadratic.shift_weight)[:shifts, :shifts]
     size = np.sqrt(np.trace(pair.moments.target))
-    ordinary = np.concatenate(
-        [np.full(shifts, size), np.full(len(angles), 1 / ARCSECOND), np.full(stretches, 1 / _PPM)]
-    )
+    ordinary = np.repeat([size, 1 / ARCSECOND, 1 / _PPM], [shifts, len(angles), stretches])
     free = np.abs(change @ freedom.T).max(axis=1, initial=0.0) > 1e-6 * ordinary
     covariance[free, :] = covariance[:, free] = np.nan
-    return Parameters(
-        convention, tuple(names), np.concatenate(values), variance * covariance, pivot if about_centroid else None
-    )
+    centroid = pivot if about_centroid else None
+    return Parameters(convention, tuple(names), np.concatenate(values), variance * covariance, centroid)
 
 
 def proj_string(solved: Solved) -> str | None:
@@ -108,7 +100,7 @@ def proj_string(solved: Solved) -> str | None:
     transform, family = solved.transform, solved.pair.family
     if family.dimension > 3:
         return None
-    if family.model is Model.affine or family.dimension == 2:
+    if family.model.has(STRETCHES) or family.dimension == 2:
         terms = dict(zip(("xoff", "yoff", "zoff"), transform.translation, strict=False))
         terms |= {f"s{row + 1}{column + 1}": value for (row, column), value in np.ndenumerate(transform.linear)}
         return "+proj=affine " + _terms(terms)

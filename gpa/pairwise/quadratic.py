@@ -11,8 +11,8 @@ from itertools import combinations
 import numpy as np
 
 from gpa.geometry.arrays import Floats, gram, squared, times, transposed
+from gpa.geometry.models.model import HEADING, SCALE, STRETCHES, TILTS, Model
 from gpa.geometry.moments import Moments
-from gpa.geometry.transform import Model
 
 _MOST_STEPS, _TRUSTED_STEPS = 500, 5
 
@@ -29,13 +29,8 @@ class Family:
     def turns(self) -> Floats:
         """(turns, k, k) skew matrices. In space they turn about x, y and z, in that order."""
         k = self.dimension
-        planes = (
-            [(0, 1)]
-            if self.model is Model.levelled
-            else [(1, 2), (2, 0), (0, 1)]
-            if k == 3
-            else list(combinations(range(k), 2))
-        )
+        every = [(1, 2), (2, 0), (0, 1)] if k == 3 else list(combinations(range(k), 2))
+        planes = every if self.model.has(TILTS) else [(0, 1)] * self.model.has(HEADING)
         turns = np.zeros((len(planes), k, k))
         for index, (first, second) in enumerate(planes):
             turns[index, second, first], turns[index, first, second] = 1.0, -1.0
@@ -45,7 +40,7 @@ class Family:
     def stretches(self) -> Floats:
         """(free scales, k): the axes that each one scales."""
         k = self.dimension
-        return np.eye(k) if self.model is Model.affine else np.ones((int(self.model is Model.similarity), k))
+        return np.eye(k) if self.model.has(STRETCHES) else np.ones((int(self.model.has(SCALE)), k))
 
     def linear(self, rotation: Floats, scales: Floats) -> Floats:
         return rotation * (scales[..., None, :] if self.source_axes else scales[..., :, None])
@@ -86,13 +81,8 @@ class Quadratic:
         identity = np.eye(len(moments.cross))
         root, inverse = _roots(moments.weight * moments.source)
         goal = (moments.weight * moments.cross) @ inverse
-        return cls(
-            np.kron(identity, root),
-            goal.ravel(),
-            moments.target_mean,
-            np.kron(identity, moments.source_mean),
-            moments.weight * identity,
-        )
+        mixing, shift_weight = np.kron(identity, moments.source_mean), moments.weight * identity
+        return cls(np.kron(identity, root), goal.ravel(), moments.target_mean, mixing, shift_weight)
 
     @classmethod
     def weighted(
@@ -111,13 +101,8 @@ class Quadratic:
             mixing, shift = np.linalg.solve(shift_weight, coupling), np.linalg.solve(shift_weight, pulls.sum(axis=0))
             normal, right = normal - coupling.T @ mixing, right - coupling.T @ shift
         root, inverse = _roots(normal)
-        return cls(
-            root,
-            right @ inverse,
-            moments.target_mean + shift,
-            mixing + np.kron(np.eye(k), moments.source_mean),
-            shift_weight,
-        )
+        mixing = mixing + np.kron(np.eye(k), moments.source_mean)
+        return cls(root, right @ inverse, moments.target_mean + shift, mixing, shift_weight)
 
     def translation(self, linear: Floats) -> Floats:
         return self.target_mean - self.mixing @ linear.ravel()

@@ -7,9 +7,8 @@ from math import comb
 import numpy as np
 
 from gpa.geometry.arrays import Bools, Floats, Ints, lengths, transposed
+from gpa.geometry.models.model import STRETCHES, Model
 from gpa.geometry.moments import Moments
-from gpa.geometry.transform import Model
-from gpa.pairwise.procrustes import seeding_fit, spans_enough
 
 # A misfit below this share of the points' spread cannot lead a starting value astray.
 GROSS = 0.02
@@ -30,12 +29,12 @@ def median_misfits(source: Floats, target: Floats, model: Model) -> tuple[Floats
     count, size = len(source), model.points_needed
     samples = _samples(count, size)
     moments = Moments.of(source[samples], target[samples])
-    linear = seeding_fit(moments, model)
+    linear = model.seeding_fit(moments)
     moved = (source - moments.source_mean[:, None]) @ transposed(linear)
     distances = lengths(moved - (target - moments.target_mean[:, None]))
-    majority = min(count, max(size + (model is Model.affine), count // 2 + 1))
+    majority = min(count, max(size + (model.has(STRETCHES)), count // 2 + 1))
     scores = np.partition(distances, majority - 1, axis=1)[:, majority - 1]
-    best = int(np.argmin(np.where(spans_enough(moments.source, model), scores, np.inf)))
+    best = int(np.argmin(np.where(model.is_fixed_by(moments.source), scores, np.inf)))
     return distances[best], float(scores[best])
 
 

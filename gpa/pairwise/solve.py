@@ -7,23 +7,15 @@ import numpy as np
 
 from gpa.errors import InputError
 from gpa.geometry.arrays import Bools, Floats, gram, squared, times, transposed
-from gpa.geometry.moments import Moments
-from gpa.geometry.transform import Model, Transform
+from gpa.geometry.models.model import STRETCHES, TILTS, Similarity
+from gpa.geometry.moments import Moments, spanned
+from gpa.geometry.transform import Transform
 from gpa.geometry.weights import inverse_root, is_isotropic, mean_variance
 from gpa.pairwise import affine
 from gpa.pairwise.eigen import completed_rotation, eigen_rotation
 from gpa.pairwise.optimum import Solution, minima
-from gpa.pairwise.procrustes import (
-    FAR_BETTER,
-    looks_mirrored,
-    looks_rescaled,
-    mean_square_misfit,
-    seeding_fit,
-    size_ratio,
-    spanned,
-    weop,
-)
 from gpa.pairwise.quadratic import Family, Quadratic
+from gpa.pairwise.slips import FAR_BETTER, looks_mirrored, looks_rescaled
 
 HELMERT_METHODS = ("svd", "eigen")
 AFFINE_METHODS = ("least-squares", "abc", "pz", "spaeth")
@@ -44,27 +36,23 @@ class Pair:
     translate: bool = True
 
     def only(self, rows: Bools) -> "Pair":
-        source, target = (
-            None if each is None else each[rows] for each in (self.source_covariance, self.target_covariance)
-        )
+        stated = self.source_covariance, self.target_covariance
+        source, target = (None if each is None else each[rows] for each in stated)
         return Pair(self.source[rows], self.target[rows], source, target, self.family, self.translate)
 
     @cached_property
     def has_point_weights(self) -> bool:
         """Whether one fixed number a point says all. Only then do the closed forms reach the optimum."""
-        return self.source_covariance is None and (
-            self.target_covariance is None or is_isotropic(self.target_covariance)
-        )
+        target = self.target_covariance
+        return self.source_covariance is None and (target is None or is_isotropic(target))
 
     @cached_property
     def moments(self) -> Moments:
-        variance = (
-            np.zeros(len(self.source)) if self.target_covariance is None else mean_variance(self.target_covariance)
-        )
+        variance = np.zeros(len(self.source))
+        if self.target_covariance is not None:
+            variance += mean_variance(self.target_covariance)
         if self.source_covariance is not None:
-            variance = variance + size_ratio(Moments.of(self.source, self.target)) ** 2 * mean_variance(
-                self.source_covariance
-            )
+            variance += Moments.of(self.source, self.target).size_ratio ** 2 * mean_variance(self.source_covariance)
         weight = 1 / variance if variance.any() else np.ones(len(variance))
         return (Moments.of if self.translate else Moments.about_the_origin)(self.source, self.target, weight)
 
@@ -73,9 +61,8 @@ class Pair:
         n, k = self.source.shape
         if self.source_covariance is None:
             return np.broadcast_to(np.eye(k), (n, k, k)) if self.target_covariance is None else self.target_covariance
-        return linear @ self.source_covariance @ linear.T + (
-            0.0 if self.target_covariance is None else self.target_covariance
-        )
+        carried = linear @ self.source_covariance @ linear.T
+        return carried if self.target_covariance is None else carried + self.target_covariance
 
 
 @dataclass(frozen=True)
@@ -104,9 +91,8 @@ class Solved:
         residuals, pair = self.residuals(self.pair), self.pair
         if not pair.has_point_weights:
             return float(squared(times(inverse_root(pair.covariance(self.transform.linear)), residuals)).sum())
-        return float(
-            (squared(residuals) / (1.0 if pair.target_covariance is None else pair.target_covariance[:, 0, 0])).sum()
-        )
+        variance = 1.0 if pair.target_covariance is None else pair.target_covariance[:, 0, 0]
+        return float((squared(residuals) / variance).sum())
 
     @property
     def unknowns(self) -> int:
@@ -135,13 +121,11 @@ def solve(pair: Pair, method: str, start: str) -> Solved:
     if pair.has_point_weights:
         quadratic = Quadratic.isotropic(moments)
     else:
-        weight = _weights(pair.covariance(seeding_fit(moments, Model.similarity)))
+        weight = _weights(pair.covariance(Similarity().seeding_fit(moments)))
         quadratic = Quadratic.weighted(pair.source, pair.target, weight, moments, translate=pair.translate)
-    return (
-        _affine(pair, quadratic, method, start)
-        if pair.family.model is Model.affine
-        else _helmert(pair, quadratic, method)
-    )
+    if pair.family.model.has(STRETCHES):
+        return _affine(pair, quadratic, method, start)
+    return _helmert(pair, quadratic, method)
 
 
 def _weights(covariance: Floats) -> Floats:
@@ -151,12 +135,12 @@ def _weights(covariance: Floats) -> Floats:
 
 def _helmert(pair: Pair, quadratic: Quadratic, method: str) -> Solved:
     moments, family, k = pair.moments, pair.family, pair.family.dimension
-    noise = float(np.sqrt(mean_square_misfit(moments, seeding_fit(moments, Model.similarity))))
+    noise = float(np.sqrt(moments.mean_square_misfit(Similarity().seeding_fit(moments))))
     # Only the plan turns in a levelled fit.
-    turning = slice(2 if family.model is Model.levelled else k)
+    turning = slice(k if family.model.has(TILTS) else 2)
     whole = (np.trace(moments.source), np.trace(moments.target))
     rank = min(
-        spanned(moments.source[turning, turning], noise / float(size_ratio(moments)), whole[0]),
+        spanned(moments.source[turning, turning], noise / float(moments.size_ratio), whole[0]),
         spanned(moments.target[turning, turning], noise, whole[1]),
     )
     cross = moments.cross[turning, turning]
@@ -168,27 +152,20 @@ def _helmert(pair: Pair, quadratic: Quadratic, method: str) -> Solved:
         left, _, right = np.linalg.svd(cross)
         rotation[turning, turning] = completed_rotation(right[:rank].T, left[:, :rank])
     else:
-        rotation = weop(moments, min(family.model, Model.rigid))
+        rotation = family.model.rotation(moments.cross)
     warnings = []
     if free > 1:
-        shape, turn = (
-            ("on one plumb line", "the heading")
-            if rank == 0
-            else ("collinear", "the turn about their line")
-            if rank == 1
-            else (f"in {rank} dimensions", "the turning about them")
-        )
+        shapes = {0: ("on one plumb line", "the heading"), 1: ("collinear", "the turn about their line")}
+        shape, turn = shapes.get(rank, (f"in {rank} dimensions", "the turning about them"))
         warnings.append(
             f"the points are {shape}{'' if pair.translate else ' as seen from the origin'}, so {turn} is undetermined; "
             "the smallest rotation is given, and it holds for no point off them"
         )
     elif len(pair.source) > len(cross) and looks_mirrored(moments, family.model):
         warnings.append(f"the two sets are mirror images, which no rotation can fit; {_MIRROR_REMEDY}")
-    if pair.translate and family.model < Model.similarity and looks_rescaled(moments, family.model):
-        warnings.append(
-            f"the target is {float(size_ratio(moments)):.4g} times the size of the source; "
-            "state their units, or use the similarity model"
-        )
+    if pair.translate and looks_rescaled(moments, family.model):
+        remedy = "state their units, or use the similarity model"
+        warnings.append(f"the target is {float(moments.size_ratio):.4g} times the size of the source; {remedy}")
     solution = Solution(rotation, quadratic.best_scales(family, rotation))
     if not pair.has_point_weights:
         others = [] if free > 1 else [each for each in minima(quadratic, family, moments) if each.is_proper]
@@ -228,9 +205,8 @@ def _affine(pair: Pair, quadratic: Quadratic, method: str, start: str) -> Solved
     proper = next((each for each in found if each.is_proper), None)
     optimum = None if proper is None else Solved(pair, proper, quadratic)
     rounding = 1e-24 * float(squared(quadratic.goal))
-    _require_scales(
-        optimum if optimum and optimum.sum_of_squares <= 2 * lowest.sum_of_squares + rounding else lowest, rounding
-    )
+    is_as_good = optimum is not None and optimum.sum_of_squares <= 2 * lowest.sum_of_squares + rounding
+    _require_scales(optimum if optimum and is_as_good else lowest, rounding)
     if optimum is None or optimum.sum_of_squares > FAR_BETTER**2 * lowest.sum_of_squares + rounding:
         raise InputError(f"the two sets are mirror images, which positive scales cannot fit; {_MIRROR_REMEDY}")
     if pair.source_covariance is not None:
@@ -244,16 +220,10 @@ def _affine(pair: Pair, quadratic: Quadratic, method: str, start: str) -> Solved
     if solved.sum_of_squares <= _FALLS_SHORT**2 * optimum.sum_of_squares + 1e6 * rounding:
         return solved
     scales = optimum.solution.scales
-    cause = (
-        f"the anisotropy (scales {scales.min():.7g} to {scales.max():.7g}) is too strong for ABC"
-        if method == "abc"
-        else f"{method} stops short of the optimum"
-    )
-    warning = (
-        f"{cause}: its sum of squares is {solved.sum_of_squares:.4g}, where "
-        f"least-squares reaches {optimum.sum_of_squares:.4g}"
-    )
-    return replace(solved, warnings=(warning,))
+    anisotropy = f"the anisotropy (scales {scales.min():.7g} to {scales.max():.7g}) is too strong for ABC"
+    cause = anisotropy if method == "abc" else f"{method} stops short of the optimum"
+    sums = f"{solved.sum_of_squares:.4g}, where least-squares reaches {optimum.sum_of_squares:.4g}"
+    return replace(solved, warnings=(f"{cause}: its sum of squares is {sums}",))
 
 
 def _require_scales(solved: Solved, rounding: float) -> None:

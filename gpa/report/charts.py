@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpa.adjustment.outcome import Outcome
+from gpa.adjustment.adjustment import Adjustment
 from gpa.pairwise.snooping import UNCHECKED
 
 WIDTH, HEIGHT = 460, 220
@@ -25,13 +25,13 @@ def _polyline(x: np.ndarray, y: np.ndarray) -> str:
 _FRAME = {"width": WIDTH, "height": HEIGHT, "left": _LEFT, "right": WIDTH - _RIGHT, "base": HEIGHT - _BOTTOM}
 
 
-def histogram(outcome: Outcome) -> dict | None:
+def histogram(adjustment: Adjustment) -> dict | None:
     """Each checked component of each kept residual, in its own standard deviations."""
-    if not outcome.has_precision or not outcome.sigma0:
+    if adjustment.reliability is None or not adjustment.sigma0:
         return None
-    tests = outcome.reliability.tests
+    tests = adjustment.reliability.tests
     variances = np.einsum("nii->ni", tests.cofactor)
-    checked = (variances > UNCHECKED) & outcome.kept[:, None]
+    checked = (variances > UNCHECKED) & adjustment.kept[:, None]
     if not checked.any() or tests.redundancy <= 0:
         return None
     values = tests.vector[checked] / np.sqrt(variances[checked] * tests.sum_of_squares / tests.redundancy)
@@ -54,10 +54,10 @@ def histogram(outcome: Outcome) -> dict | None:
     }
 
 
-def convergence(outcome: Outcome) -> dict:
+def convergence(adjustment: Adjustment) -> dict:
     """How far the sum of squares was above its final value, as a share of it, on a log scale."""
-    history = np.array(outcome.adjustment.solved.history)
-    floor = max(history[-1], outcome.state.rounding, 1e-300)
+    history = np.array(adjustment.history)
+    floor = max(history[-1], adjustment.state.rounding, 1e-300)
     excess = np.log10(np.maximum((history - history[-1]) / floor, 1e-14))
     high, last = max(float(np.ceil(excess.max())), 0.0), max(len(history) - 1, 1)
     shown = np.unique(np.linspace(0, len(history) - 1, 300).astype(int))

@@ -1,12 +1,13 @@
 """report.html: one file, with no outside resource."""
 
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 
 from gpa import __version__
-from gpa.adjustment.outcome import Outcome
+from gpa.adjustment.adjustment import Adjustment
 from gpa.errors import counted
 from gpa.formats.results import Provenance
 from gpa.geometry.arrays import rms
@@ -16,91 +17,64 @@ from gpa.report.words import datum_in_words, global_test_in_words, millimetres, 
 # Rows in the page at first, and rows that it carries for sorting. The CSV files hold them all.
 FIRST_ROWS = 25
 MOST_ROWS = 10_000
-_TABLES = (
-    tables.unregistered,
-    tables.rejections,
-    tables.scans,
-    tables.control,
-    tables.check_points,
-    tables.links,
-    tables.cloud_links,
-    tables.points,
-    tables.sightings,
-)
 
 
-def write_report(
-    path: Path, outcome: Outcome, findings: list[str], provenance: Provenance, samples: dict[str, np.ndarray]
-) -> None:
+def write_report(path: Path, adjustment: Adjustment, provenance: Provenance) -> None:
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-    environment = Environment(
-        loader=FileSystemLoader(Path(__file__).with_name("templates")),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
     templates = Path(__file__).with_name("templates")
+    environment = Environment(loader=FileSystemLoader(templates), autoescape=True, undefined=StrictUndefined)
+    environment.trim_blocks = environment.lstrip_blocks = True
+    samples = {name: xyz for each in provenance.exported for name, xyz in each.samples.items()}
     page = environment.get_template("report.html").render(
         style=(templates / "report.css").read_text(encoding="utf-8"),
         script=(templates / "report.js").read_text(encoding="utf-8"),
-        outcome=outcome,
-        findings=findings,
+        adjustment=adjustment,
         provenance=provenance,
         version=__version__,
         date=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
-        figures=_figures(outcome),
-        plan=plan.network_plan(outcome),
-        clouds=plan.cloud_plan(outcome, samples),
-        histogram=charts.histogram(outcome),
-        convergence=charts.convergence(outcome),
-        tables=[table for make in _TABLES if (table := make(outcome, MOST_ROWS)).rows],
+        figures=list(_figures(adjustment)),
+        plan=plan.network_plan(adjustment),
+        clouds=plan.cloud_plan(adjustment, samples),
+        histogram=charts.histogram(adjustment),
+        convergence=charts.convergence(adjustment),
+        tables=[table for table in _tables(adjustment) if table.rows],
         first_rows=FIRST_ROWS,
     )
     path.write_text(page, encoding="utf-8", errors="backslashreplace")
 
 
-def _figures(outcome: Outcome) -> list[tuple[str, str, str]]:
+def _tables(adjustment: Adjustment) -> Iterator[tables.Table]:
+    yield from (make(adjustment, MOST_ROWS) for make in (tables.unregistered, tables.rejections, tables.scans))
+    yield from tables.by_kind(adjustment, MOST_ROWS, of_scans=False)
+    network = tables.check_points, tables.links, tables.cloud_links, tables.points
+    yield from (make(adjustment, MOST_ROWS) for make in network)
+    yield from tables.by_kind(adjustment, MOST_ROWS, of_scans=True)
+
+
+def _figures(adjustment: Adjustment) -> Iterator[tuple[str, str, str]]:
     """A label, a value and a remark each."""
-    solved, total = outcome.adjustment.solved, len(outcome.scans) + len(outcome.unregistered)
-    figures = [
-        (
-            "Scans registered",
-            f"{len(outcome.scans):,} of {total:,}",
-            f"{outcome.options.model.name}; datum: {datum_in_words(outcome)}",
-        ),
-        ("σ0", sigma0_in_words(outcome), f"{global_test_in_words(outcome)}; redundancy {outcome.redundancy:,}"),
-    ]
-    if outcome.sightings:
-        shared = outcome.state.offsets[outcome.shared[: outcome.sightings]]
-        remark = f"{counted(outcome.sightings, 'sighting')} of {counted(len(outcome.points), 'point')}"
-        figures.append(
-            (
-                "RMS residual",
-                f"{millimetres(rms(shared))} mm",
-                f"{remark}; {len(outcome.adjustment.rejected):,} rejected",
-            )
-        )
-        largest = outcome.semi_axes[:, 0]
-        figures.append(
-            (
-                "Point precision, 95%",
-                f"{millimetres(float(np.median(largest)))} mm",
-                f"median semi-major axis; largest {millimetres(largest.max())} mm",
-            )
-        )
-    if used := tables.used_links(outcome):
-        gaps = [link.gap or 0.0 for link in used]
-        remark = f"mean of {counted(len(used), 'cloud link')}; largest {millimetres(max(gaps))} mm"
-        figures.append(("Surface gap", f"{millimetres(float(np.mean(gaps)))} mm", remark))
-    if outcome.check.names:
-        rmse = " / ".join(map(millimetres, outcome.check.rmse))
-        figures.append(("Check RMSE x / y / z, mm", rmse, counted(len(outcome.check.names), "check point")))
-    components = outcome.precision.variance_components if outcome.has_precision else {}
+    placed, options = len(adjustment.scans), adjustment.options
+    remark = f"{options.model.name}; datum: {datum_in_words(adjustment)}"
+    yield "Scans registered", f"{placed:,} of {placed + len(adjustment.unregistered):,}", remark
+    yield "σ0", sigma0_in_words(adjustment), f"{global_test_in_words(adjustment)}; redundancy {adjustment.redundancy:,}"
+    if len(rows := adjustment.block.sighted):
+        size = rms(adjustment.offsets[rows[adjustment.shared[rows]]])
+        remark = f"{counted(len(rows), 'sighting')} of {counted(len(adjustment.points), 'point')}"
+        yield "RMS residual", f"{millimetres(size)} mm", f"{remark}; {len(adjustment.rejected):,} rejected"
+        largest = adjustment.semi_axes[:, 0]
+        remark = f"median semi-major axis; largest {millimetres(largest.max())} mm"
+        yield "Point precision, 95%", f"{millimetres(float(np.median(largest)))} mm", remark
+    if gaps := [link.gap or 0.0 for link in tables.used_links(adjustment)]:
+        remark = f"mean of {counted(len(gaps), 'cloud link')}; largest {millimetres(max(gaps))} mm"
+        yield "Surface gap", f"{millimetres(float(np.mean(gaps)))} mm", remark
+    if adjustment.check.names:
+        rmse = " / ".join(map(millimetres, adjustment.check.rmse))
+        yield "Check RMSE x / y / z, mm", rmse, counted(len(adjustment.check.names), "check point")
+    components = adjustment.precision.variance_components if adjustment.reliability else {}
     if len(components) > 1:
         values = " / ".join(f"{each['sigma0']:.3g}" for each in components.values())
         shares = " / ".join(f"{each['redundancy']:.1f}" for each in components.values())
-        figures.append((f"σ0 of {' / '.join(components)}", values, f"variance components; redundancy {shares}"))
-    state = "converged" if solved.converged else "not converged"
-    return [*figures, ("Solver", state, f"{outcome.options.solver}, {counted(solved.iterations, 'iteration')}")]
+        yield f"σ0 of {' / '.join(components)}", values, f"variance components; redundancy {shares}"
+    state = "converged" if adjustment.converged else "not converged"
+    yield "Solver", state, f"{options.solver}, {counted(adjustment.iterations, 'iteration')}"

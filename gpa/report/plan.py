@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpa.adjustment.outcome import Outcome
+from gpa.adjustment.adjustment import Adjustment
 from gpa.geometry.arrays import Floats, Ints, lengths
 
 WIDTH = 960
@@ -76,25 +76,23 @@ def _largest(sizes: Floats, most: int) -> Ints:
     return order[sizes[order] > 0]
 
 
-def network_plan(outcome: Outcome) -> dict:
+def network_plan(adjustment: Adjustment) -> dict:
     # A stray point that only one scan saw must not squeeze the network into a corner.
-    checked = outcome.xyz[outcome.block.point_of[outcome.shared]] if outcome.shared.any() else outcome.xyz
-    sheet = Sheet.fitting(
-        np.concatenate([outcome.stations, outcome.state.poses.position + outcome.block.origin, checked])
-    )
-    stations, points = sheet.place(outcome.stations), sheet.place(outcome.xyz)
-    roles, links = np.array(outcome.roles), outcome.network.links
+    point = adjustment.block.row_ends[1]
+    shared = adjustment.shared & (point >= 0)
+    checked = adjustment.xyz[point[shared]] if shared.any() else adjustment.xyz
+    centres = adjustment.state.poses.position + adjustment.block.origin
+    sheet = Sheet.fitting(np.concatenate([adjustment.stations, centres, checked]))
+    stations, points = sheet.place(adjustment.stations), sheet.place(adjustment.xyz)
+    roles, links = np.array(adjustment.roles), adjustment.network.links
     strongest = _largest(links.shared.astype(float), _MOST_LINKS)
 
-    block = np.nan_to_num(outcome.point_covariances[:, sheet.axes][:, :, sheet.axes])
+    block = np.nan_to_num(adjustment.point_covariances[:, sheet.axes][:, :, sheet.axes])
     variances, directions = np.linalg.eigh(block)
-    semi_axes = np.sqrt(np.maximum(variances, 0)) * (
-        outcome.precision.confidence_factor(2) if outcome.has_precision else 0
-    )
-    offsets = np.concatenate([outcome.offsets * outcome.shared[:, None], np.nan_to_num(outcome.check.residuals)])[
-        :, sheet.axes
-    ]
-    anchors = points[np.concatenate([outcome.block.point_of, outcome.check.points])]
+    factor = adjustment.precision.confidence_factor(2) if adjustment.reliability else 0
+    semi_axes = factor * np.sqrt(np.maximum(variances, 0))
+    offsets = np.concatenate([adjustment.offsets[shared], np.nan_to_num(adjustment.check.residuals)])[:, sheet.axes]
+    anchors = points[np.concatenate([point[shared], adjustment.check.points])]
     # Symbols are sized to the room between points, each kind by a round factor that the legend states.
     room = float(np.clip(0.5 * np.sqrt(WIDTH * sheet.height / max(len(points), 1)), 5, 26))
     ellipses, vectors = _largest(semi_axes[:, 1], _MOST_SYMBOLS), _largest(lengths(offsets), _MOST_SYMBOLS)
@@ -102,14 +100,15 @@ def network_plan(outcome: Outcome) -> dict:
     vector_scale = _exaggeration(lengths(offsets[vectors]), room, sheet)
     turns = -np.degrees(np.arctan2(directions[:, 1, 1], directions[:, 0, 1]))
     shortened = len(links.shared) > _MOST_LINKS or len(points) > _MOST_SYMBOLS or len(offsets) > _MOST_SYMBOLS
-    with_rejection = np.unique(outcome.block.point_of[~outcome.kept])
+    with_rejection = np.setdiff1d(adjustment.block.row_ends[1:, ~adjustment.kept], -1)
     is_named = np.union1d(np.flatnonzero(roles != "tie"), with_rejection)
+    names = [*adjustment.scans, *(adjustment.points[point] for point in is_named)]
     return {
         "sheet": sheet,
         "width": WIDTH,
         "dense": len(stations) > 150,
         "links": _lines(stations[links.first[strongest]], stations[links.second[strongest]]),
-        "cloud_links": _cloud_links(outcome, stations),
+        "cloud_links": _cloud_links(adjustment, stations),
         "stations": _dots(stations),
         "ties": _dots(points[roles == "tie"][:: len(points) // _MOST_POINTS + 1]),
         "control": _dots(points[np.isin(roles, ["control", "rejected control"])]),
@@ -119,22 +118,17 @@ def network_plan(outcome: Outcome) -> dict:
         "vectors": _lines(anchors[vectors], anchors[vectors] + offsets[vectors] * [1, -1] * vector_scale[0]),
         "ellipse_scale": ellipse_scale,
         "vector_scale": vector_scale,
-        "labels": _labels(
-            [*outcome.scans, *(outcome.points[point] for point in is_named)],
-            np.concatenate([stations, points[is_named]]),
-        ),
+        "labels": _labels(names, np.concatenate([stations, points[is_named]])),
         "shortened": shortened,
     }
 
 
-def _cloud_links(outcome: Outcome, stations: Floats) -> dict[str, str]:
-    index = {name: number for number, name in enumerate(outcome.scans)}
+def _cloud_links(adjustment: Adjustment, stations: Floats) -> dict[str, str]:
+    index = {name: number for number, name in enumerate(adjustment.scans)}
     ends: dict[str, list[tuple[int, int]]] = {"cloud": [], "sliding": [], "refused": []}
-    for link in outcome.cloud_links[:_MOST_LINKS]:
-        if link.first in index and link.second in index:
-            ends["refused" if link.rejected else "sliding" if link.sliding else "cloud"].append(
-                (index[link.first], index[link.second])
-            )
+    for link in adjustment.placed_links[:_MOST_LINKS]:
+        kind = "refused" if link.rejected else "sliding" if link.sliding else "cloud"
+        ends[kind].append((index[link.first], index[link.second]))
     return {kind: _lines(*stations[np.transpose(pairs)]) for kind, pairs in ends.items() if pairs}
 
 
@@ -160,7 +154,7 @@ def _labels(names: list[str], places: Floats) -> list[tuple[str, float, float, b
     return labels
 
 
-def cloud_plan(outcome: Outcome, samples: dict[str, Floats]) -> dict | None:
+def cloud_plan(adjustment: Adjustment, samples: dict[str, Floats]) -> dict | None:
     """A colour for each scan, darker where more points fall, so that walls stand out from floors."""
     if not samples:
         return None
@@ -169,27 +163,18 @@ def cloud_plan(outcome: Outcome, samples: dict[str, Floats]) -> dict | None:
     every = np.concatenate(list(samples.values()))
     sheet = Sheet.fitting(np.quantile(every, [0.0005, 0.9995], axis=0))
     sums, counts = np.zeros((sheet.height * WIDTH, 3)), np.zeros(sheet.height * WIDTH)
-    index_of = {name: index for index, name in enumerate(outcome.scans)}
+    index_of = {name: index for index, name in enumerate(adjustment.scans)}
     for name, xyz in samples.items():
         x, y = np.floor(sheet.place(xyz)).T
         inside = (x >= 0) & (x < WIDTH) & (y >= 0) & (y < sheet.height)
         pixels, hits = np.unique((y[inside] * WIDTH + x[inside]).astype(np.intp), return_counts=True)
         sums[pixels] += hits[:, None] * scan_colour(index_of[name])
         counts[pixels] += hits
-    shade = 1 - 0.55 * np.minimum(
-        np.log(np.maximum(counts, 1)) / np.log(max(np.quantile(counts[counts > 0], 0.99), 4)), 1
-    )
+    darkest = max(np.quantile(counts[counts > 0], 0.99), 4)
+    shade = 1 - 0.55 * np.minimum(np.log(np.maximum(counts, 1)) / np.log(darkest), 1)
     colours = np.where(counts[:, None] > 0, sums / np.maximum(counts, 1)[:, None] * shade[:, None], 1.0)
     picture = io.BytesIO()
     Image.fromarray((255 * colours).astype(np.uint8).reshape(sheet.height, WIDTH, 3)).save(picture, "PNG")
-    legend = [
-        (name, "#{:02x}{:02x}{:02x}".format(*(round(255 * part) for part in scan_colour(index_of[name]))))
-        for name in samples
-    ]
-    return {
-        "sheet": sheet,
-        "width": WIDTH,
-        "png": base64.b64encode(picture.getvalue()).decode(),
-        "legend": legend[:60],
-        "points": len(every),
-    }
+    legend = [(name, "#" + bytes(round(255 * part) for part in scan_colour(index_of[name])).hex()) for name in samples]
+    png = base64.b64encode(picture.getvalue()).decode()
+    return {"sheet": sheet, "width": WIDTH, "png": png, "legend": legend[:60], "points": len(every)}

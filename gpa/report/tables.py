@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpa.adjustment.adjustment import Adjustment
 from gpa.adjustment.observations.cloud_links import CloudLink
-from gpa.adjustment.outcome import Outcome
-from gpa.geometry.arrays import Floats, Ints, lengths
+from gpa.geometry.arrays import Floats, Groups, Ints, lengths
 from gpa.geometry.weights import ARCSECOND
 from gpa.report.words import NONE, millimetres, number
 
@@ -28,9 +28,8 @@ class Table:
     def only(self, *headings: str) -> "Table":
         keep = [self.headings.index(heading) for heading in headings if heading in self.headings]
         rows = [[row[index] for index in keep] for row in self.rows]
-        return Table(
-            self.key, self.title, [self.headings[i] for i in keep], [self.numeric[i] for i in keep], rows, self.total
-        )
+        titles, numeric = [self.headings[index] for index in keep], [self.numeric[index] for index in keep]
+        return Table(self.key, self.title, titles, numeric, rows, self.total)
 
 
 def table(
@@ -43,15 +42,8 @@ def table(
         for _, values, form in columns
     ]
     rows = [list(row) for row in zip(*cells, strict=True)]
-    return Table(
-        key,
-        title,
-        [column[0] for column in columns],
-        [column[2] is not None for column in columns],
-        rows,
-        len(order),
-        note,
-    )
+    headings, numeric = [column[0] for column in columns], [column[2] is not None for column in columns]
+    return Table(key, title, headings, numeric, rows, len(order), note)
 
 
 def count(value: float) -> str:
@@ -70,72 +62,67 @@ def by_axis(heading: str, values: Floats, form: Callable[[float], str]) -> list[
     return [(heading.format(axis), column, form) for axis, column in zip("xyz", values.T, strict=True)]
 
 
-def scans(outcome: Outcome, most: int) -> Table:
-    by_scan, sightings = outcome.block.problem.by_scan, slice(outcome.sightings)
-    worst = by_scan.reduce(np.maximum, (lengths(outcome.offsets) * outcome.kept)[sightings], np.nan)
-    columns: list[Column] = [("Scan", outcome.scans, None)]
-    badness = outcome.rms
-    if outcome.sightings:
+def scans(adjustment: Adjustment, most: int) -> Table:
+    by_scan, sightings = adjustment.block.by_scan, adjustment.block.sighted
+    worst = by_scan.reduce(np.maximum, (lengths(adjustment.offsets) * adjustment.kept)[sightings], np.nan)
+    columns: list[Column] = [("Scan", adjustment.scans, None)]
+    badness = adjustment.rms
+    if len(sightings):
         columns += [
             ("Sightings", by_scan.counts, count),
-            ("Rejected", by_scan.sum(~outcome.kept[sightings]), count),
-            ("RMS (mm)", outcome.rms, millimetres),
+            ("Rejected", by_scan.sum(~adjustment.kept[sightings]), count),
+            ("RMS (mm)", adjustment.rms, millimetres),
             ("Worst (mm)", worst, millimetres),
         ]
-    if outcome.cloud_links:
-        gaps: dict[str, list[float]] = {name: [] for name in outcome.scans}
-        for link in used_links(outcome):
+    if adjustment.cloud_links:
+        gaps: dict[str, list[float]] = {name: [] for name in adjustment.scans}
+        for link in used_links(adjustment):
             gaps[link.first].append(link.gap or 0.0)
             gaps[link.second].append(link.gap or 0.0)
         mean_gaps = np.array([np.mean(own) if own else np.nan for own in gaps.values()])
         columns += [("Cloud links", list(map(len, gaps.values())), count), ("Gap (mm)", mean_gaps, millimetres)]
         badness = np.fmax(badness, mean_gaps)
     columns += [
-        ("σ position (mm)", outcome.station_sigmas[:, 0], millimetres),
-        ("σ rotation (″)", outcome.station_sigmas[:, 1] / ARCSECOND, lambda value: number(value, 1)),
-        *by_axis("{} (m)", outcome.stations, metres),
+        ("σ position (mm)", adjustment.station_sigmas[:, 0], millimetres),
+        ("σ rotation (″)", adjustment.station_sigmas[:, 1] / ARCSECOND, lambda value: number(value, 1)),
+        *by_axis("{} (m)", adjustment.stations, metres),
     ]
-    if (scales := outcome.state.poses.scale).std() > 0 or scales[0, 0] != 1:
+    if (scales := adjustment.state.poses.scale).std() > 0 or scales[0, 0] != 1:
         uniform = not np.ptp(scales, axis=1).any()
-        columns += (
-            [("Scale", scales[:, 0], "{:.7f}".format)] if uniform else by_axis("Scale {}", scales, "{:.7f}".format)
-        )
-    return table("scans", "Scans", columns, worst_first(badness) if len(outcome.scans) > most else None, most)
+        columns += by_axis("Scale" if uniform else "Scale {}", scales, "{:.7f}".format)[: 1 if uniform else 3]
+    return table("scans", "Scans", columns, worst_first(badness) if len(adjustment.scans) > most else None, most)
 
 
-def links(outcome: Outcome, most: int) -> Table:
-    found = outcome.network.links
+def links(adjustment: Adjustment, most: int) -> Table:
+    found = adjustment.network.links
     columns: list[Column] = [
-        ("Scan", [outcome.scans[scan] for scan in found.first.tolist()], None),
-        ("Other scan", [outcome.scans[scan] for scan in found.second.tolist()], None),
+        ("Scan", [adjustment.scans[scan] for scan in found.first.tolist()], None),
+        ("Other scan", [adjustment.scans[scan] for scan in found.second.tolist()], None),
         ("Shared points", found.shared, count),
-        ("RMS difference (mm)", _link_differences(outcome), millimetres),
+        ("RMS difference (mm)", _link_differences(adjustment), millimetres),
     ]
     note = "" if found.complete else "Points seen by very many scans link each of them to a few others only."
     return table("links", "Tie links", columns, worst_first(np.asarray(columns[3][1])), most, note)
 
 
-def used_links(outcome: Outcome) -> list[CloudLink]:
-    placed = outcome.transforms
-    return [
-        link for link in outcome.cloud_links if not link.rejected and link.first in placed and link.second in placed
-    ]
+def used_links(adjustment: Adjustment) -> list[CloudLink]:
+    return [link for link in adjustment.placed_links if not link.rejected]
 
 
-def cloud_links(outcome: Outcome, most: int) -> Table:
-    found = outcome.cloud_links
+def cloud_links(adjustment: Adjustment, most: int) -> Table:
+    found = adjustment.cloud_links
 
     def weakest(link: CloudLink) -> str:
         axis = ", ".join(number(value) for value in link.weakest_direction or ())
-        return {"shift": f"shift along {axis}", "turn": f"turn about {axis}", "scale": "scale"}.get(
-            link.weakest_motion or "", NONE
-        )
+        motions = {"shift": f"shift along {axis}", "turn": f"turn about {axis}", "scale": "scale"}
+        return motions.get(link.weakest_motion or "", NONE)
 
     def percent(share: float) -> str:
         return number(100 * share, 0)
 
     overlaps = np.reshape([link.overlap or (np.nan, np.nan) for link in found], (-1, 2))
     gaps = np.array([link.gap for link in found], dtype=float)
+    status = [f"rejected: {link.rejected}" if link.rejected else "sliding" if link.sliding else "ok" for link in found]
     columns: list[Column] = [
         ("Scan", [link.first for link in found], None),
         ("Other scan", [link.second for link in found], None),
@@ -146,110 +133,86 @@ def cloud_links(outcome: Outcome, most: int) -> Table:
         ("Worth", [link.independent_matches for link in found], count),
         ("Weakest direction", [weakest(link) for link in found], None),
         ("Hold (%)", np.array([link.weakest_hold for link in found], dtype=float), percent),
-        (
-            "Status",
-            [f"rejected: {link.rejected}" if link.rejected else "sliding" if link.sliding else "ok" for link in found],
-            None,
-        ),
+        ("Status", status, None),
     ]
     order = np.lexsort((-np.nan_to_num(gaps), [not (link.rejected or link.sliding) for link in found]))
     return table("cloud-links", "Cloud links", columns, order, most)
 
 
-def _link_differences(outcome: Outcome) -> Floats:
+def _link_differences(adjustment: Adjustment) -> Floats:
     """How far apart the two scans of each link put their shared points."""
-    network, problem = outcome.network, outcome.block.problem
-    kept = outcome.kept[: outcome.sightings]
-    pair = np.searchsorted(
-        network.scan * len(outcome.points) + network.point, (problem.scan * len(outcome.points) + problem.point)[kept]
-    )
-    offsets = np.zeros((len(network.scan), 3))
-    np.add.at(offsets, pair, outcome.state.offsets[kept])
-    offsets /= np.bincount(pair, minlength=len(offsets))[:, None]
+    network, block, size = adjustment.network, adjustment.block, len(adjustment.points)
+    rows = block.sighted[adjustment.kept[block.sighted]]
+    scan, point, _ = block.row_ends[:, rows]
+    pair = np.searchsorted(network.scan * size + network.point, scan * size + point)
+    offsets = Groups(pair, len(network.scan)).mean(adjustment.offsets[rows])
     first, second, link = network.shared_sightings
     squares = np.bincount(link, lengths(offsets[first] - offsets[second]) ** 2, len(network.links.shared))
     return np.sqrt(squares / network.links.shared)
 
 
-def points(outcome: Outcome, most: int) -> Table:
-    sigmas = np.sqrt(np.maximum(np.einsum("nii->ni", outcome.point_covariances), 0.0))
+def points(adjustment: Adjustment, most: int) -> Table:
+    sigmas = np.sqrt(np.maximum(np.einsum("nii->ni", adjustment.point_covariances), 0.0))
     columns: list[Column] = [
-        ("Point", outcome.points, None),
-        ("Role", outcome.roles, None),
-        ("Sightings", outcome.seen, count),
-        *by_axis("{} (m)", outcome.xyz, metres),
+        ("Point", adjustment.points, None),
+        ("Role", adjustment.roles, None),
+        ("Sightings", adjustment.seen, count),
+        *by_axis("{} (m)", adjustment.xyz, metres),
         *by_axis("σ{} (mm)", sigmas, millimetres),
-        ("95% semi-major (mm)", outcome.semi_axes[:, 0], millimetres),
+        ("95% semi-major (mm)", adjustment.semi_axes[:, 0], millimetres),
     ]
-    if outcome.has_precision:
-        columns.append(("Scatter (mm)", np.sqrt(np.einsum("nii->n", outcome.precision.scatter)), millimetres))
-    return table("points", "Points", columns, worst_first(outcome.semi_axes[:, 0]), most)
+    if adjustment.reliability:
+        columns.append(("Scatter (mm)", np.sqrt(np.einsum("nii->n", adjustment.precision.scatter)), millimetres))
+    return table("points", "Points", columns, worst_first(adjustment.semi_axes[:, 0]), most)
 
 
-def _observations(outcome: Outcome) -> list[Column]:
-    residuals, tests = outcome.residuals, outcome.tests
-    return [
-        ("Point", residuals.point, None),
-        *by_axis("v{} (mm)", np.where(np.isnan(residuals.vector), np.nan, outcome.offsets), millimetres),
-        ("Length (mm)", lengths(outcome.offsets), millimetres),
-        ("Redundancy", tests.redundancy, number),
-        ("Statistic", np.where(tests.unchecked, np.nan, tests.statistic), number),
-        ("MDB (mm)", tests.detectable_bias, millimetres),
-        ("Status", outcome.status(), None),
+def observations(adjustment: Adjustment, kind: int, most: int) -> Table:
+    """The rows of one kind: the kept ones first, by the length of their residuals and then by their tests."""
+    own, residuals, tests = adjustment.block.observations[kind], adjustment.residuals, adjustment.tests
+    rows = np.flatnonzero(adjustment.block.row_kind == kind)
+    offsets, size = adjustment.offsets[rows], lengths(adjustment.offsets[rows])
+    misfit = lengths(adjustment.reliability.errors(rows)) if adjustment.reliability else np.full(len(rows), np.nan)
+    unchecked = tests.unchecked[rows]
+    ends: list[tuple[str, object]] = [("Scan", residuals.scan)] * bool(own.scans)
+    ends += [("Point", residuals.point), ("To", residuals.to)][: len(own.points)]
+    columns: list[Column] = [
+        *((heading, np.array(names, object)[rows], None) for heading, names in ends),
+        *((heading, texts, None) for heading, texts in own.details().items()),
+        *by_axis("v{} (mm)", np.where(np.isnan(residuals.vector[rows]), np.nan, offsets), millimetres),
+        ("Length (mm)", size, millimetres),
+        ("Misfit if freed (mm)", np.where(unchecked, np.nan, misfit), millimetres),
+        ("Redundancy", tests.redundancy[rows], number),
+        ("Statistic", np.where(unchecked, np.nan, tests.statistic[rows]), number),
+        ("MDB (mm)", tests.detectable_bias[rows], millimetres),
+        ("Status", np.array(adjustment.status, object)[rows], None),
     ]
+    order = np.lexsort((-tests.statistic[rows], -size, ~adjustment.kept[rows]))
+    return table(own.title.lower(), own.title, columns, order, most)
 
 
-def sightings(outcome: Outcome, most: int) -> Table:
-    kept = np.flatnonzero(outcome.kept[: outcome.sightings])
-    order = kept[worst_first(lengths(outcome.offsets[kept]))]
-    return table(
-        "sightings",
-        "Residuals of the kept sightings",
-        [("Scan", outcome.residuals.scan, None), *_observations(outcome)],
-        order,
-        most,
-    )
+def by_kind(adjustment: Adjustment, most: int, *, of_scans: bool) -> list[Table]:
+    """For the kinds that scans observe, or for the others."""
+    wanted = [own.is_tested and bool(own.scans) == of_scans for own in adjustment.block.observations]
+    return [observations(adjustment, kind, most) for kind in np.flatnonzero(wanted).tolist()]
 
 
-def control(outcome: Outcome, most: int) -> Table:
-    terms = outcome.block.problem.control
-    extents = {(True, True, True): "", (True, True, False): ", plan", (False, False, True): ", height"}
-    kinds = [
-        ("weighted" if weighted.any() else "fixed") + extents.get(tuple(known.tolist()), ", partial")
-        for weighted, known in zip(terms.weighted, terms.known, strict=True)
-    ]
-    rows = outcome.sightings + np.arange(len(kinds))
-    columns = _observations(outcome)
-    misfit = np.full(len(outcome.kept), np.nan)
-    if outcome.has_precision:
-        reliability = outcome.reliability
-        misfit[rows] = lengths((reliability.unwhiten[rows] @ reliability.tests.error(rows)[:, :, None])[:, :, 0])
-    columns[1:1] = [("Kind", [""] * outcome.sightings + kinds, None)]
-    columns[6:6] = [("Misfit if freed (mm)", misfit, millimetres)]
-    return table("control", "Control", columns, rows[worst_first(outcome.tests.statistic[rows])], most)
-
-
-def check_points(outcome: Outcome, most: int) -> Table:
-    check = outcome.check
+def check_points(adjustment: Adjustment, most: int) -> Table:
+    check = adjustment.check
     size = lengths(np.nan_to_num(check.residuals))
     columns: list[Column] = [
         ("Point", check.names, None),
         *by_axis("d{} (mm)", check.residuals, millimetres),
         ("Length (mm)", size, millimetres),
     ]
-    note = (
-        "RMSE: "
-        + ", ".join(f"{axis} {millimetres(value)}" for axis, value in zip("xyz", check.rmse, strict=True))
-        + " mm"
-    )
-    return table("check", "Check points", columns, worst_first(size), most, note)
+    rmse = ", ".join(f"{axis} {millimetres(value)}" for axis, value in zip("xyz", check.rmse, strict=True))
+    return table("check", "Check points", columns, worst_first(size), most, f"RMSE: {rmse} mm")
 
 
-def rejections(outcome: Outcome, most: int) -> Table:
-    rejected = outcome.adjustment.rejected
+def rejections(adjustment: Adjustment, most: int) -> Table:
+    rejected = adjustment.rejected
     columns: list[Column] = [
-        ("Scan", ["(control)" if each.scan is None else each.scan for each in rejected], None),
-        ("Point", [each.point for each in rejected], None),
+        ("Scan", [f"({each.kind})" if each.scan is None else each.scan for each in rejected], None),
+        ("Point", [each.point if each.to is None else f"{each.point}–{each.to}" for each in rejected], None),
         ("Size (mm)", [each.size for each in rejected], millimetres),
         ("Statistic", [each.statistic for each in rejected], number),
         ("Critical", [each.critical for each in rejected], number),
@@ -258,9 +221,7 @@ def rejections(outcome: Outcome, most: int) -> Table:
     return table("rejections", "Rejected observations", columns, None, most)
 
 
-def unregistered(outcome: Outcome, most: int) -> Table:
-    columns: list[Column] = [
-        ("Scan", list(outcome.unregistered), None),
-        ("Reason", list(outcome.unregistered.values()), None),
-    ]
+def unregistered(adjustment: Adjustment, most: int) -> Table:
+    lost = adjustment.unregistered
+    columns: list[Column] = [("Scan", list(lost), None), ("Reason", list(lost.values()), None)]
     return table("unregistered", "Scans left out", columns, None, most)

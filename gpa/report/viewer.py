@@ -66,10 +66,8 @@ class Scene:
 
     @property
     def caption(self) -> str:
-        return (
-            f"{'Before' if self.before else 'After'} registration: "
-            f"{'all scans' if self.alone is None else self.shown[0]}"
-        )
+        scans = "all scans" if self.alone is None else self.shown[0]
+        return f"{'Before' if self.before else 'After'} registration: {scans}"
 
     def geometries(self, o3d: Any) -> list[Any]:
         run, radius, found = self.run, _MARKER * self.size, []
@@ -81,9 +79,8 @@ class Scene:
             cloud.colors = o3d.utility.Vector3dVector(colours)
             found.append(cloud)
         stations = np.array([self.placed(name, run.stations[index[name]]) for name in self.shown])
-        found.append(
-            _markers(o3d, stations, 2.5 * radius, np.array([scan_colour(index[name]) for name in self.shown]) * 0.7)
-        )
+        shades = 0.7 * np.array([scan_colour(index[name]) for name in self.shown])
+        found.append(_markers(o3d, stations, 2.5 * radius, shades))
         if self.ties and not self.before and len(run.points):
             colours = np.where(run.is_control[:, None], _CONTROL, _TIE)
             found.append(_markers(o3d, run.points - self.centre, 1.3 * radius, colours))
@@ -92,9 +89,8 @@ class Scene:
             if rows.any():
                 ends = starts + self.exaggeration * run.residuals[rows]
                 pairs = np.arange(2 * len(starts), dtype=np.int32).reshape(2, -1).T.copy()
-                lines = o3d.geometry.LineSet(
-                    o3d.utility.Vector3dVector(np.concatenate([starts, ends])), o3d.utility.Vector2iVector(pairs)
-                )
+                tips = o3d.utility.Vector3dVector(np.concatenate([starts, ends]))
+                lines = o3d.geometry.LineSet(tips, o3d.utility.Vector2iVector(pairs))
                 found.append(lines.paint_uniform_color(_RESIDUAL))
         return found
 
@@ -105,9 +101,8 @@ def _markers(o3d: Any, places: Floats, radius: float, colours: Floats) -> Any:
     shape = o3d.geometry.TriangleMesh.create_octahedron(radius)
     corners, faces = np.asarray(shape.vertices), np.asarray(shape.triangles)
     triangles = (faces + len(corners) * np.arange(len(places))[:, None, None]).reshape(-1, 3).astype(np.int32)
-    mesh = o3d.geometry.TriangleMesh(
-        o3d.utility.Vector3dVector((places[:, None] + corners).reshape(-1, 3)), o3d.utility.Vector3iVector(triangles)
-    )
+    vertices = o3d.utility.Vector3dVector((places[:, None] + corners).reshape(-1, 3))
+    mesh = o3d.geometry.TriangleMesh(vertices, o3d.utility.Vector3iVector(triangles))
     mesh.vertex_colors = o3d.utility.Vector3dVector(np.repeat(colours, len(corners), axis=0))
     return mesh.compute_vertex_normals()
 
@@ -134,11 +129,8 @@ def view(folder: Path, screenshot: Path | None, budget: int, cut: bool) -> None:
         scene.cut = cut
         _set_up(o3d, window, scene)
         points = sum(map(len, scene.after.values()))
-        print(
-            f"{len(run.scans)} scans, {points:,} points drawn; "
-            f"residuals in red, {scene.exaggeration:g} times their length",
-            flush=True,
-        )
+        legend = f"residuals in red, {scene.exaggeration:g} times their length"
+        print(f"{len(run.scans)} scans, {points:,} points drawn; {legend}", flush=True)
         if screenshot is None:
             print(KEYS, flush=True)
             window.run()

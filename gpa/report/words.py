@@ -2,7 +2,7 @@
 
 import math
 
-from gpa.adjustment.outcome import Outcome
+from gpa.adjustment.adjustment import Adjustment
 
 NONE = "–"
 
@@ -17,31 +17,31 @@ def millimetres(metres: float | None) -> str:
     return number(None if metres is None else 1000 * metres)
 
 
-def sigma0_in_words(outcome: Outcome) -> str:
+def sigma0_in_words(adjustment: Adjustment) -> str:
     """With unit weights σ0 is a length; with weights or sigmas it is a factor."""
-    if outcome.sigma0 is None:
+    if adjustment.sigma0 is None:
         return NONE
-    if outcome.survey.ties.has_weights or not outcome.sightings:
-        return f"{outcome.sigma0:.4g}"
-    return f"{1000 * outcome.sigma0:.3g} mm" if outcome.sigma0 < 1 else f"{outcome.sigma0:.4g} m"
+    if adjustment.block.survey.ties.has_weights or not len(adjustment.block.sighted):
+        return f"{adjustment.sigma0:.4g}"
+    return f"{1000 * adjustment.sigma0:.3g} mm" if adjustment.sigma0 < 1 else f"{adjustment.sigma0:.4g} m"
 
 
-def global_test_in_words(outcome: Outcome) -> str:
-    if not outcome.has_precision:
+def global_test_in_words(adjustment: Adjustment) -> str:
+    if not adjustment.reliability:
         return "no global test: the normal equations are singular"
-    test = outcome.precision.global_test
-    if test is None or outcome.sigma0 is None:
-        if not outcome.sightings and outcome.redundancy > 0:
+    test = adjustment.precision.global_test
+    if test is None or adjustment.sigma0 is None:
+        if not len(adjustment.block.sighted) and adjustment.redundancy > 0:
             return "how the loops close, against the cloud links' own precision"
-        return "no global test: " + ("no sigmas were given" if outcome.redundancy > 0 else "no redundancy")
+        return "no global test: " + ("no sigmas were given" if adjustment.redundancy > 0 else "no redundancy")
     bounds = f"{test.lower:.3f} to {test.upper:.3f}"
     if test.passed:
         return f"global test passed ({bounds})"
-    return f"global test: {'worse' if outcome.sigma0 > 1 else 'better'} than the sigmas say (expected {bounds})"
+    return f"global test: {'worse' if adjustment.sigma0 > 1 else 'better'} than the sigmas say (expected {bounds})"
 
 
-def datum_in_words(outcome: Outcome) -> str:
-    if outcome.reference is None:
-        return f"{int(outcome.kept[outcome.sightings :].sum())} control points"
-    extra = "; precision in the minimum-trace datum" if outcome.options.datum == "minimum-trace" else ""
-    return f"reference scan {outcome.reference}{extra}"
+def datum_in_words(adjustment: Adjustment) -> str:
+    if adjustment.reference is None:
+        return f"{int(adjustment.kept[adjustment.block.is_datum].sum())} control points"
+    extra = "; precision in the minimum-trace datum" if adjustment.options.datum == "minimum-trace" else ""
+    return f"reference scan {adjustment.reference}{extra}"

@@ -65,7 +65,7 @@ def test_points_seen_by_every_scan_stay_in_the_system_and_give_the_same_covarian
     network = networks.complete(60, 7)
     ties, control = anisotropic(network), gpa.Control(["P0", "P1", "P2"], network.points[:3], sigma=[0, 0, 0.002])
     result = gpa.adjust(ties, control=control, blunders="keep")
-    assert len(result._outcome.block.structure.hubs) == 7
+    assert len(result._adjustment.block.structure.retained) == 7
     dense = Dense(ties, result, control)
     design = dense.jacobian()
     assert_matches(result, dense, np.linalg.inv(design.T @ design))

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from gpa import InputError
 from gpa.formats.clouds.cloud import Cloud
 from gpa.formats.clouds.open3d_io import open3d, to_legacy
-from gpa.formats.clouds.read import open_scans
+from gpa.formats.registry import open_scans
 from tests.formats.peers import write_e57, write_las
 from tests.helpers import cli, config, write_ply, write_points
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
-from gpa.formats.clouds.read import open_scans
+from gpa.formats.registry import open_scans
 from gpa.geometry.arrays import Floats
 
 DATA = Path(__file__).parents[3] / "shared" / "data"

@@ -13,7 +13,7 @@ import gpa
 from gpa.clouds.settings import Matching
 from gpa.clouds.surface import prepare
 from gpa.formats.clouds.open3d_io import open3d
-from gpa.formats.clouds.read import open_scans
+from gpa.formats.registry import open_scans
 from gpa.formats.tables.write import write_csv
 from gpa.runtime.cache import Cache
 from tools.benchmarks.measure import Timing, apart, markdown, timed

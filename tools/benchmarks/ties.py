@@ -11,7 +11,9 @@ import numpy as np
 import gpa
 from gpa.formats.tables.write import write_csv
 from gpa.geometry.arrays import Floats
-from gpa.network.union import Sightings, sequential_union
+from gpa.geometry.models import Models
+from gpa.geometry.models.model import Rigid
+from gpa.network.union import Bodies, sequential_union
 from tools.benchmarks import tie_peers
 from tools.benchmarks.cloud_sets import DATA
 from tools.benchmarks.measure import Timing, apart, markdown, timed
@@ -39,9 +41,9 @@ def _ours(shape: tuple, blunders: str, covariances: bool = False, wrong: float =
 
 
 def _seed(network: networks.Network) -> Floats:
-    models = np.full(len(network.world_from_scan), 6)
+    models = Models.of([Rigid()] * len(network.world_from_scan))
     seeds = sequential_union(
-        Sightings(network.scan, network.point, network.xyz, np.ones(len(network.xyz)), models, len(network.points))
+        Bodies(network.scan, network.point, network.xyz, np.ones(len(network.xyz)), models, len(network.points))
     ).group_from_scan
     return np.linalg.inv(seeds[0]) @ seeds
 

@@ -5,12 +5,15 @@ frame: a twist of shift (3), turn (3) and growth (1). Their normal equations, as
 """
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from gpa.adjustment.poses import Poses, terms_of
-from gpa.geometry.arrays import Bools, Floats, Ints, times, transposed
-from gpa.geometry.transform import Model, homogeneous, skew
+from gpa.adjustment.observations.base import Observations
+from gpa.findings import Finding
+from gpa.geometry.arrays import Bools, Floats, Groups, Ints, times, transposed
+from gpa.geometry.poses import Poses
+from gpa.geometry.transform import homogeneous, skew
 
 # The (7, 3, 4) matrices by which each part of a twist moves a homogeneous point, and the way back from a motion.
 _GENERATORS = np.zeros((7, 3, 4))
@@ -34,55 +37,47 @@ def relative(poses: Poses, first: Ints, second: Ints) -> Floats:
     return homogeneous(inverse @ poses.linear[second], times(inverse, poses.position[second] - poses.position[first]))
 
 
-@dataclass(frozen=True)
-class LinkTerms:
-    first: Ints
-    second: Ints
+@dataclass(frozen=True, eq=False)
+class CloudLinks(Observations):
+    """`whiten` has a row of zeros for each direction that a link leaves free. The clouds judge their own links."""
+
+    name, title, key, is_tested = "cloud link", "Cloud links", "clouds", False
+
     second_from_first: Floats  # (links, 4, 4) when the matches were made, between the scans' centres
-    root: Floats  # (links, 7, 7); a row of zeros for each direction that the link leaves free
-    goal: Floats  # (links, 7): root @ (the twist that suits the matches best)
+    whitened_twist: Floats  # (links, 7), of the twist that suits the matches best
 
     @classmethod
-    def none(cls) -> "LinkTerms":
-        return cls(
-            np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros((0, 4, 4)), np.zeros((0, 7, 7)), np.zeros((0, 7))
-        )
-
-    def __len__(self) -> int:
-        return len(self.first)
+    def between(cls, first: Ints, second: Ints, scans: int) -> "CloudLinks":
+        """Links that have no matches yet."""
+        ends, count = (Groups(first, scans), Groups(second, scans)), len(first)
+        return cls(ends, (), np.zeros((count, 7, 7)), np.zeros((count, 4, 4)), np.zeros((count, 7)))
 
     @property
-    def rank(self) -> int:
-        return int(self.root.any(axis=2).sum())
+    def first(self) -> Ints:
+        return self.scans[0].index
 
-    def only(self, kept: Bools | Ints, numbers: Ints | None = None) -> "LinkTerms":
-        """Some of the links, with their scans renumbered if `numbers` says how."""
-        first, second = (ends[kept] if numbers is None else numbers[ends[kept]] for ends in (self.first, self.second))
-        return LinkTerms(first, second, self.second_from_first[kept], self.root[kept], self.goal[kept])
+    @property
+    def second(self) -> Ints:
+        return self.scans[1].index
 
-    def weighted(self, factor: Floats | float) -> "LinkTerms":
-        root = np.sqrt(np.broadcast_to(factor, len(self)))
-        return replace(self, root=self.root * root[:, None, None], goal=self.goal * root[:, None])
+    def weighted(self, factor: Floats | Bools) -> Self:
+        return replace(super().weighted(factor), whitened_twist=self.whitened_twist * np.sqrt(factor)[:, None])
 
     def _motion(self, poses: Poses) -> Floats:
         return relative(poses, self.first, self.second) @ self.second_from_first
 
-    def whitened(self, poses: Poses) -> Floats:
+    def whitened(self, poses: Poses, points: Floats) -> Floats:
         twist = (self._motion(poses) - np.eye(4))[:, :3].reshape(-1, 12) @ _TO_TWIST
-        return self.goal - times(self.root, twist)
+        return self.whitened_twist - times(self.whiten, twist)
 
-    def jacobians(self, poses: Poses, free: Bools) -> tuple[Floats, Floats]:
-        """(links, 7, terms) for a step of the first scans and of the second."""
-        by_twist = self.root @ transposed((_GENERATORS @ self._motion(poses)[:, None]).reshape(-1, 7, 12) @ _TO_TWIST)
-        inverse, terms = poses.inverse_linear[self.first], terms_of(Model(free.shape[1]))
-        jacobians = []
+    def scan_jacobians(self, poses: Poses, points: Floats) -> list[Floats]:
+        by_twist = self.whiten @ transposed((_GENERATORS @ self._motion(poses)[:, None]).reshape(-1, 7, 12) @ _TO_TWIST)
+        inverse, jacobians = poses.inverse_linear[self.first], list[Floats]()
         for scans, sign in ((self.first, -1.0), (self.second, 1.0)):
             # A step is a twist about the scan's centre, along the world's axes.
             first_from_step = homogeneous(inverse, times(inverse, poses.position[scans] - poses.position[self.first]))
-            jacobians.append(
-                sign * (by_twist @ twist_change(first_from_step)).take(terms, axis=2) * free[scans, None, :]
-            )
-        return jacobians[0], jacobians[1]
+            jacobians.append(sign * (by_twist @ twist_change(first_from_step)).take(poses.model.terms, axis=2))
+        return jacobians
 
 
 @dataclass(frozen=True)
@@ -113,14 +108,13 @@ class CloudTerms:
     noise: float
     group: Ints  # the same for scans that the links hold together
     group_from_scan: Floats
-    links: LinkTerms
+    links: CloudLinks
     described: list[CloudLink]
     reasons: dict[int, str]  # by scan: why it is apart, should it stay so
-    warnings: list[str]
+    doubts: list[Finding]
 
     @classmethod
     def none(cls, reasons: dict[int, str]) -> "CloudTerms":
         scans = np.zeros(0, np.intp)
-        return cls(
-            scans, np.zeros((0, 3)), np.zeros(0), 0.0, scans, np.zeros((0, 4, 4)), LinkTerms.none(), [], reasons, []
-        )
+        links = CloudLinks.between(scans, scans, 0)
+        return cls(scans, np.zeros((0, 3)), np.zeros(0), 0.0, scans, np.zeros((0, 4, 4)), links, [], reasons, [])

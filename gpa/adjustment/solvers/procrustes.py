@@ -8,14 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpa.adjustment.poses import Poses, free_terms
 from gpa.adjustment.problem import State
-from gpa.adjustment.solvers.newton import Solved, descends, excess, settled
-from gpa.adjustment.sparse.normal import Normal, Structure
+from gpa.adjustment.solvers.newton import Solved, downhill, has_converged, newton_decrement
+from gpa.adjustment.sparse.normal import Normal
 from gpa.geometry.arrays import times
+from gpa.geometry.models.model import STRETCHES
 from gpa.geometry.moments import Moments
-from gpa.geometry.transform import Model
-from gpa.pairwise.procrustes import weop
+from gpa.geometry.poses import Poses
 from gpa.runtime.progress import Progress, silent
 
 MOST_ROUNDS = 20_000
@@ -23,23 +22,21 @@ _ROUNDS_BETWEEN_CHECKS = 5
 _ROUNDS_BETWEEN_FORECASTS = 200
 
 
-def procrustes(structure: Structure, start: State, progress: Progress = silent) -> Solved:
-    problem = start.problem
-    model = Model(problem.terms)
-    uniform = bool((problem.models == model).all()) and model is not Model.affine
-    isotropic = problem.is_isotropic
+def procrustes(start: State, progress: Progress = silent) -> Solved:
+    problem, model = start.problem, start.poses.model
+    uniform = problem.models.common == model and not model.has(STRETCHES)
     # Where moving the whole network changes nothing, the reference moves too (far quicker), and is put back after.
     held = np.flatnonzero(~problem.free.any(axis=1))
-    floating = uniform and len(held) == 1 and (isotropic or not problem.common_frame)
-    loose = replace(problem, free=free_terms(problem.models, None)) if floating else problem
-    fit_scans = _weop_round if uniform and isotropic else _weighted_round
+    floating = uniform and len(held) == 1 and all(rows.is_invariant for rows in problem.observations)
+    loose = replace(problem, free=np.ones_like(problem.free)) if floating else problem
+    fit_scans = _closed_form_round if uniform and _scan_moments(start) else _weighted_round
 
     def anchored(state: State) -> State:
         return State.at(problem, _put_back(state.poses, start.poses, int(held[0]))) if floating else state
 
     state, history = start.under(loose), [start.cost]
     judge: Normal | None = None
-    forecast_excess = np.inf
+    last_decrement = np.inf
     while len(history) <= MOST_ROUNDS:
         for _ in range(_ROUNDS_BETWEEN_CHECKS):
             state = fit_scans(state)
@@ -47,41 +44,44 @@ def procrustes(structure: Structure, start: State, progress: Progress = silent) 
         progress("Adjusting", len(history) - 1, None)
         current = anchored(state)
         forecast_due = (len(history) - 1) % _ROUNDS_BETWEEN_FORECASTS == 0
-        if judge is None or forecast_due or settled(current, judge.step(current.descent)):
+        if judge is None or forecast_due or has_converged(current, judge.step(current.right_hand_side)):
             try:
-                judge = Normal(structure, current)
+                judge = Normal(current)
             except np.linalg.LinAlgError:
                 break
-            step = judge.step(current.descent)
-            if settled(current, step):
+            step = judge.step(current.right_hand_side)
+            if has_converged(current, step):
                 return Solved(current, True, history)
             if forecast_due:
                 # The rate only slows as the quick modes die out, so this forecast errs on the hopeful side.
-                now = excess(current, step)
-                rate = min(now / forecast_excess, 1.0)
-                if not settled(current, step * rate ** ((MOST_ROUNDS - len(history)) / _ROUNDS_BETWEEN_FORECASTS)):
+                now = newton_decrement(current, step)
+                rate = min(now / last_decrement, 1.0)
+                forecasts_left = (MOST_ROUNDS - len(history)) / _ROUNDS_BETWEEN_FORECASTS
+                if not has_converged(current, step * rate**forecasts_left):
                     break
-                forecast_excess = now
-    current = anchored(state)
-    return Solved(current, False, history)
+                last_decrement = now
+    return Solved(anchored(state), False, history)
 
 
-def _weop_round(state: State) -> State:
+def _scan_moments(state: State) -> Moments | None:
+    on_scans = [each for each in state.kinds if each.rows.scans]
+    return on_scans[0].scan_moments() if len(on_scans) == 1 else None
+
+
+def _closed_form_round(state: State) -> State:
     """Fit the consensus to each scan, not the reverse: the residuals then lie in the scan's frame."""
-    problem = state.problem
-    moments = Moments.by_group(state.points[problem.point], problem.xyz, problem.weight, problem.by_scan)
-    linear = np.linalg.inv(weop(moments, Model(problem.terms)))
-    return state.moved_to(
-        Poses.nearest(linear, moments.source_mean - times(linear, moments.target_mean), problem.models)
-    )
+    moments = _scan_moments(state)
+    assert moments is not None
+    linear = np.linalg.inv(state.poses.model.fit(moments))
+    position = moments.source_mean - times(linear, moments.target_mean)
+    return state.moved_to(Poses.nearest(linear, position, state.problem.models))
 
 
 def _weighted_round(state: State) -> State:
     """Axis weights and axis scales have no closed form: each scan takes a Gauss-Newton step of its own."""
-    step = np.linalg.solve(state.scan_normal, state.descent[:, :, None])[:, :, 0]
+    step = np.linalg.solve(state.scan_information, state.right_hand_side[:, :, None])[:, :, 0]
     for halvings in range(10):
-        ahead = state.moved_to(state.poses.stepped(step / 2**halvings))
-        if descends(state, ahead):
+        if ahead := downhill(state, step / 2**halvings):
             return ahead
     return state
 
@@ -90,4 +90,4 @@ def _put_back(poses: Poses, start: Poses, reference: int) -> Poses:
     turn = start.rotation[reference] @ poses.rotation[reference].T
     growth = start.scale[reference, 0] / poses.scale[reference, 0]
     position = growth * (poses.position - poses.position[reference]) @ turn.T + start.position[reference]
-    return Poses(turn @ poses.rotation, growth * poses.scale, position)
+    return Poses(turn @ poses.rotation, growth * poses.scale, position, poses.model)

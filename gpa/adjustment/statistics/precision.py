@@ -4,16 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
-from gpa.adjustment.poses import SCALE_BASIS, motion, terms_of
 from gpa.adjustment.statistics.reliability import Reliability
-from gpa.geometry.arrays import Floats, gram, lengths, squared, times, transposed
-from gpa.geometry.transform import Model
+from gpa.geometry.arrays import Floats, gram, lengths, times, transposed
+from gpa.geometry.models.model import SCALE_BASIS, STRETCHES, Similarity
 from gpa.pairwise.snooping import GlobalTest, chi_square_critical, f_critical
 
 # A scan's origin counts as its station if it lies within this many radii of its points.
 _STATION_REACH = 30.0
 _LEAST_COMPONENT_REDUNDANCY = 0.5
-_PARAMETERS = ("tx", "ty", "tz", "rx", "ry", "rz")
 
 
 class Precision:
@@ -24,7 +22,7 @@ class Precision:
         self._block, self._state = reliability.block, reliability.state
         self._redundancy = self._state.problem.redundancy
         self._has_sigmas = self._block.survey.ties.has_sigmas
-        stand_in = 1.0 if self._has_sigmas or self._state.problem.links else np.nan
+        stand_in = 1.0 if self._has_sigmas or self._block.survey.clouds else np.nan
         self._variance = self._state.cost / self._redundancy if self._redundancy > 0 else stand_in
 
     @cached_property
@@ -34,14 +32,12 @@ class Precision:
             return cofactors.scans, cofactors.points
         # The S-transformation: Q' = S Q Sᵀ with S = I − G (GᵀEG)⁻¹ GᵀE.
         # G moves the whole network, and E picks the points.
-        problem, state = self._state.problem, self._state
-        gauge = int(min(problem.models.min(), Model.similarity))
+        state, common = self._state, self._block.models.common
+        gauge = Similarity() if common.has(STRETCHES) else common
         centre, upright = state.points.mean(axis=0), np.eye(3)[None]
-        on_points = motion(state.points - centre, upright, gauge)
-        on_scans = np.zeros((len(problem.free), 9, gauge))
-        on_scans[:, :3] = motion(state.poses.position - centre, upright, gauge)
-        on_scans[:, terms_of(Model(gauge))[3:], np.arange(3, gauge)] = 1.0
-        on_scans = on_scans[:, terms_of(Model(problem.terms))]
+        on_points = gauge.motion(state.points - centre, upright)
+        on_scans = np.tile(np.eye(9)[state.poses.model.terms][:, gauge.terms], (len(state.poses.position), 1, 1))
+        on_scans[:, :3] = gauge.motion(state.poses.position - centre, upright)
         estimator = on_points @ np.linalg.pinv(gram(on_points, on_points).sum(axis=0), hermitian=True)
         scans, points = self._reliability.normal.solve(np.zeros(on_scans.shape), estimator)
         of_gauge = gram(estimator, points).sum(axis=0)
@@ -60,17 +56,14 @@ class Precision:
     @property
     def parameters(self) -> tuple[str, ...]:
         """What a scan's covariance is of: its matrix's translation, small turns about the world's axes, log-scales."""
-        model = Model(self._state.problem.terms)
-        if model is Model.levelled:
-            return (*_PARAMETERS[:3], "rz")
-        return _PARAMETERS + {Model.similarity: ("scale",), Model.affine: ("sx", "sy", "sz")}.get(model, ())
+        return self._state.poses.model.parameters
 
     def _covariances_at(self, places: Floats) -> Floats:
         """Each scan's covariance, its shift taken at a place in its own frame."""
-        poses, terms = self._state.poses, self._state.problem.terms
-        change = np.tile(np.eye(terms), (len(places), 1, 1))
-        change[:, :3] = motion(times(poses.linear, places - self._block.centres), poses.rotation, terms)
-        if terms == Model.affine:
+        poses = self._state.poses
+        change = np.tile(np.eye(len(poses.model.terms)), (len(places), 1, 1))
+        change[:, :3] = poses.model.motion(times(poses.linear, places - self._block.centres), poses.rotation)
+        if poses.model.has(STRETCHES):
             change[:, 6:, 6:] = SCALE_BASIS
         return self._variance * change @ self._cofactors[0] @ transposed(change)
 
@@ -86,11 +79,11 @@ class Precision:
 
     @cached_property
     def points(self) -> dict[str, Floats]:
-        return {self._block.point_name(point): matrix for point, matrix in enumerate(self.point_covariances)}
+        return dict(zip(self._block.point_names, self.point_covariances, strict=True))
 
     @cached_property
     def scans(self) -> dict[str, Floats]:
-        return {self._block.scan_name(scan): matrix for scan, matrix in enumerate(self.scan_covariances)}
+        return dict(zip(self._block.scan_names, self.scan_covariances, strict=True))
 
     def confidence_factor(self, dimensions: int, confidence: float = 0.95) -> float:
         """From standard deviations to the region that holds the truth, allowing for σ0 being an estimate."""
@@ -107,8 +100,8 @@ class Precision:
     @cached_property
     def scatter(self) -> Floats:
         """(points, 3, 3): how the sightings scatter about each point (Akca 2003, eq. 81). It is not a covariance."""
-        by_point, kept = self._state.problem.by_point, self._state.problem.weight > 0
-        offsets = (self._state.offsets * kept[:, None])[:, None, :]
+        by_point, kept = self._block.by_point, self._reliability.kept[self._block.sighted]
+        offsets = (self._state.offsets[self._block.sighted] * kept[:, None])[:, None, :]
         return by_point.sum(gram(offsets, offsets)) / np.maximum(by_point.sum(kept), 1)[:, None, None]
 
     @property
@@ -120,14 +113,12 @@ class Precision:
 
     @cached_property
     def variance_components(self) -> dict[str, dict[str, float]]:
-        """σ0 for the ties, the weighted control and the cloud links apart, each from its share of the redundancy."""
-        shares = np.split(self._reliability.redundancies, [len(self._block.rows)])
-        shares.append(np.array(self._redundancy - self._reliability.redundancies.sum()))
-        residuals = (self._state.whitened, self._state.control_whitened, self._state.link_whitened)
+        """σ0 for each kind of observation apart, from its share of the redundancy."""
+        shares = [float(test.redundancy.sum()) for test in self._reliability.kinds]
         return {
-            name: {"sigma0": float(np.sqrt(squared(whitened).sum() / share.sum())), "redundancy": float(share.sum())}
-            for name, share, whitened in zip(("ties", "control", "clouds"), shares, residuals, strict=True)
-            if share.sum() > _LEAST_COMPONENT_REDUNDANCY
+            kind.rows.key: {"sigma0": float(np.sqrt(kind.cost / share)), "redundancy": share}
+            for kind, share in zip(self._state.kinds, shares, strict=True)
+            if share > _LEAST_COMPONENT_REDUNDANCY
         }
 
 

@@ -1,11 +1,12 @@
 """What is said of each rejected observation: its size, the evidence, its rivals, and the target it may really be."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from gpa.adjustment.statistics.reliability import Reliability
-from gpa.geometry.arrays import Ints, lengths, times
+from gpa.geometry.arrays import Ints, lengths
 from gpa.pairwise.snooping import pseudo_inverse_root
 
 # A sighting sits on another target if it is within this many of its sigmas, and that much nearer than to its own.
@@ -15,77 +16,62 @@ _NEARER = 3.0
 
 @dataclass(frozen=True)
 class Rejection:
-    scan: str | None  # None for a control point
+    scan: str | None  # None where no scan observed it, as for a control point
     point: str
-    error: tuple[
-        float, float, float
-    ]  # as the other observations see it: in the scan's frame, or the world's for control
+    error: tuple[float, ...]  # as the other observations see it: in the scan's frame, or else the world's
     size: float
     statistic: float
     critical: float
-    rivals: tuple[tuple[str | None, str], ...] = ()  # (scan, point) of those that it cannot be told from
-    suggestion: str | None = None  # the target on which it sits
-
-    @property
-    def label(self) -> str:
-        return label(self.scan, self.point)
-
-    @property
-    def remark(self) -> str:
-        remarks = []
-        if self.suggestion is not None:
-            remarks.append(f"sits on {self.suggestion}: probably mislabelled")
-        if self.rivals:
-            remarks.append("cannot be told from " + " or ".join(label(*rival) for rival in self.rivals[:3]))
-        return "; ".join(remarks)
+    rivals: tuple[tuple[str | None, str], ...]  # (scan, point) of those that it cannot be told from
+    suggestion: str | None  # the target on which it sits
+    kind: str
+    to: str | None  # its second point
+    label: str
+    remark: str
 
 
-def label(scan: str | None, point: str) -> str:
-    return f"control point {point}" if scan is None else f"{scan} to {point}"
+def concerning(rejections: list[Rejection]) -> dict[str, Any]:
+    """The scans and the points of some rejections and of their rivals, for a finding."""
+    ends = [end for each in rejections for end in ((each.scan, each.point), (None, each.to), *each.rivals)]
+    scans, points = ([name for name in names if name is not None] for names in zip(*ends, strict=True))
+    return {"scans": scans, "points": points}
 
 
 def describe(reliability: Reliability, rows: Ints) -> list[Rejection]:
-    """The given observations, the strongest evidence first."""
+    """The given rows, the strongest evidence first."""
     block, tests = reliability.block, reliability.tests
     rows = rows[np.argsort(-tests.statistic[rows], kind="stable")]
-    errors = times(reliability.unwhiten[rows], tests.error(rows))
-    rivals = reliability.rivals()
-    west_to_east = np.argsort(reliability.state.points[:, 0])
+    rivals, west_to_east = reliability.rivals(), np.argsort(reliability.state.points[:, 0])
     found = []
-    for row, error in zip(rows.tolist(), errors, strict=True):
-        if block.problem.common_frame and row < len(block.rows):
-            error = reliability.state.poses.rotation[block.problem.scan[row]].T @ error
-        target = None if reliability.kept[row] else _target_under(reliability, row, west_to_east)
-        found.append(
-            Rejection(
-                *block.names_of(row),
-                (float(error[0]), float(error[1]), float(error[2])),
-                float(lengths(error)),
-                float(tests.statistic[row]),
-                float(tests.critical[row]),
-                tuple(block.names_of(rival) for rival in rivals.get(row, [])),
-                None if target is None else block.point_name(target),
-            )
-        )
+    for row, error in zip(rows.tolist(), reliability.errors(rows), strict=True):
+        scan, point, to = block.names_of(row)
+        is_placed = not reliability.kept[row] and block.locates[row]
+        target = _target_under(reliability, row, west_to_east) if is_placed else None
+        remarks = [] if target is None else [f"sits on {target}: probably mislabelled"]
+        if own := rivals.get(row, []):
+            remarks.append("cannot be told from " + " or ".join(map(block.label, own[:3])))
+        evidence = tuple(error.tolist()), float(lengths(error)), float(tests.statistic[row]), float(tests.critical[row])
+        others = tuple((scan, point) for scan, point, _ in map(block.names_of, own))
+        kind = block.observations[block.row_kind[row]].name
+        found.append(Rejection(scan, point, *evidence, others, target, kind, to, block.label(row), "; ".join(remarks)))
     return found
 
 
-def _target_under(reliability: Reliability, row: int, west_to_east: Ints) -> int | None:
+def _target_under(reliability: Reliability, row: int, west_to_east: Ints) -> str | None:
     """The point that a rejected observation would have fitted, unless its scan has already seen that one."""
     block, state, tests = reliability.block, reliability.state, reliability.tests
-    place, whiten = reliability.sighted(row)
-    root = pseudo_inverse_root(tests.cofactor[row : row + 1])[0][0] @ whiten / np.sqrt(tests.variance)
-    own_distance = float(lengths(place - state.points[block.point_of[row]]))
+    (test, index), (scan, point, _) = reliability.test_of(row), block.row_ends[:, row]
+    place, own_distance = state.points[point] + test.full.offsets[index], float(lengths(test.full.offsets[index]))
     if not own_distance > 0:
         return None
-    reach = np.array([-1, 1]) * min(
-        own_distance / _NEARER, 2 * _ON_TARGET * float(np.linalg.norm(np.linalg.pinv(root)))
-    )
+    root = pseudo_inverse_root(tests.cofactor[row : row + 1])[0][0] @ test.point_jacobians[0][index]
+    root /= np.sqrt(tests.variance)
+    reach = np.array([-1, 1]) * min(own_distance / _NEARER, 2 * _ON_TARGET * np.linalg.norm(np.linalg.pinv(root)))
     first, last = np.searchsorted(state.points[:, 0], place[0] + reach, sorter=west_to_east)
     near = west_to_east[first:last]
     offsets = state.points[near] - place
     fits = (lengths(offsets @ root.T) <= _ON_TARGET) & (lengths(offsets) <= reach[1])
-    if row < len(block.rows):
-        own_rows = block.problem.by_scan.rows_of(block.problem.scan[row])
-        fits &= ~np.isin(near, block.point_of[own_rows[reliability.kept[own_rows]]])
-    return int(near[fits][np.argmin(lengths(offsets[fits]))]) if fits.any() else None
+    if scan >= 0:
+        own_rows = block.sighted[block.by_scan.rows_of(scan)]
+        fits &= ~np.isin(near, block.row_ends[1, own_rows[reliability.kept[own_rows]]])
+    return block.point_names[near[fits][np.argmin(lengths(offsets[fits]))]] if fits.any() else None

@@ -138,12 +138,18 @@ class StoredScan:
         return Cloud.joined(list(self.chunks(notes)))
 
 
+def scan_names(scans: list[StoredScan]) -> list[str]:
+    """A file's stem for its only scan. Several keep their stored names if these differ, or else are numbered."""
+    if len(scans) == 1:
+        return [scans[0].path.stem]
+    stored = [scan.name for scan in scans if scan.name]
+    return stored if len(set(stored)) == len(scans) else [f"{scan.path.stem}_{scan.index + 1}" for scan in scans]
+
+
 def cut_short(path: Path, expected: int, found: int | str, what: str = "points") -> InputError:
     found = found if isinstance(found, str) else f"only {found}"
-    return InputError(
-        f"{path}: the header promises {expected} {what}, but the file holds {found}; it is cut short or damaged, "
-        "so copy or export it again"
-    )
+    remedy = "it is cut short or damaged, so copy or export it again"
+    return InputError(f"{path}: the header promises {expected} {what}, but the file holds {found}; {remedy}")
 
 
 def damaged(path: Path, fault: str, line: int | None = None) -> InputError:

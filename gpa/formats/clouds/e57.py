@@ -88,13 +88,9 @@ def _pose(scan: Any) -> Transform | None:
         return None
     pose = scan["pose"]
     quaternion = [pose["rotation"][part].value() for part in "xyzw"] if pose.isDefined("rotation") else [0]
-    translation = (
-        [pose["translation"][part].value() for part in "xyz"] if pose.isDefined("translation") else np.zeros(3)
-    )
+    shift = [pose["translation"][part].value() for part in "xyz"] if pose.isDefined("translation") else [0, 0, 0]
     # Some writers leave the quaternion all zero to mean no rotation.
-    return Transform.from_parts(
-        Rotation.from_quat(quaternion).as_matrix() if any(quaternion) else np.eye(3), translation
-    )
+    return Transform.from_parts(Rotation.from_quat(quaternion).as_matrix() if any(quaternion) else np.eye(3), shift)
 
 
 def _types(prototype: Any) -> dict[str, np.dtype]:

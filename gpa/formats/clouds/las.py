@@ -71,10 +71,8 @@ def open_las(path: Path, size: int) -> list[StoredScan]:
             found = max(end - header.offset_to_point_data, 0) // header.point_format.size
             if found < header.point_count:
                 raise cut_short(path, header.point_count, found)
-        if (
-            header.number_of_evlrs
-            and header.start_of_first_evlr + _SMALLEST_RECORD_HEADER * header.number_of_evlrs > size
-        ):
+        end_of_records = header.start_of_first_evlr + _SMALLEST_RECORD_HEADER * header.number_of_evlrs
+        if header.number_of_evlrs and end_of_records > size:
             raise cut_short(path, header.number_of_evlrs, "fewer", "extended records")
         header.read_evlrs(file)
     if not (np.isfinite([*header.scales, *header.offsets]).all() and header.scales.all()):

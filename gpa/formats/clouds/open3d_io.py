@@ -10,7 +10,7 @@ import numpy as np
 
 from gpa.errors import GpaError
 from gpa.formats.clouds.cloud import COLOURS, Cloud
-from gpa.formats.clouds.read import Summary, colour_gain
+from gpa.formats.clouds.summary import Summary, colour_gain
 
 _DEBIAN_PACKAGES = {
     "libusb": "libusb-1.0-0",
@@ -23,19 +23,8 @@ _DEBIAN_PACKAGES = {
     "libgfortran": "libgfortran5",
 }
 # Open3D gives attributes of these names a meaning of its own.
-RESERVED_NAMES = (
-    "positions",
-    "points",
-    "colors",
-    "normals",
-    "rgb",
-    "rgba",
-    "opacity",
-    "scale",
-    "rot",
-    "f_dc",
-    "f_rest",
-)
+_OF_SPLATS = ("opacity", "scale", "rot", "f_dc", "f_rest")
+RESERVED_NAMES = ("positions", "points", "colors", "normals", "rgb", "rgba", *_OF_SPLATS)
 
 
 class Open3dMissing(GpaError):
@@ -76,9 +65,7 @@ def to_tensor(cloud: Cloud) -> Any:
     fields = dict(cloud.fields)
     attributes = {"positions": cloud.xyz}
     if cloud.normals is not None:
-        attributes["normals"] = (
-            cloud.normals
-        )  # as float64: Open3D writes a broken PCD if they differ from the positions
+        attributes["normals"] = cloud.normals  # float64: Open3D breaks a PCD if they differ from the positions
     if all(name in fields for name in COLOURS):
         attributes["colors"] = np.stack([fields.pop(name) for name in COLOURS], axis=1)
     attributes |= {f"{name}_" if name in attributes else name: values[:, None] for name, values in fields.items()}
@@ -94,7 +81,6 @@ def to_legacy(cloud: Cloud) -> Any:
     if cloud.normals is not None:
         result.normals = o3d.utility.Vector3dVector(np.ascontiguousarray(cloud.normals))
     if len(cloud) and (gain := colour_gain(Summary.of([cloud]))) is not None:
-        result.colors = o3d.utility.Vector3dVector(
-            np.stack([cloud.fields[name] for name in COLOURS], axis=1) * (gain / 65535)
-        )
+        colours = np.stack([cloud.fields[name] for name in COLOURS], axis=1)
+        result.colors = o3d.utility.Vector3dVector(colours * (gain / 65535))
     return result

@@ -2,7 +2,7 @@
 
 import re
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO
@@ -14,12 +14,13 @@ from gpa.formats.clouds.cloud import CHUNK, COLOURS, Cloud, StoredScan, cut_shor
 from gpa.formats.clouds.records import (
     MOST_FIELDS,
     Lines,
+    RecordReader,
     binary_records,
     columns_of,
     header_lines,
     record_type,
     skip_lines,
-    typed,
+    text_records,
     whole_number,
 )
 
@@ -29,7 +30,6 @@ _PADDING = "_"
 # LZF's longest match is 264 bytes, written in three.
 _BEST_LZF_RATIO = 88
 
-_Columns = Callable[[], Iterator[dict[str, NDArray]]]
 _NO_VIEWPOINT = r"(-?0(\.0*)? ){3}1(\.0*)?( -?0(\.0*)?){3}"
 
 
@@ -37,7 +37,7 @@ def open_pcd(path: Path, size: int) -> list[StoredScan]:
     with path.open("rb") as file:
         header, line = _header(file, path)
         dtype, count, offset = _record(header, path), _count(header, path), file.tell()
-        columns: _Columns
+        columns: RecordReader
         match header["DATA"][1]:
             case ["ascii"]:
                 found = skip_lines(file, count)
@@ -150,31 +150,25 @@ def _repeats(names: list[str]) -> list[list[str]]:
 
 
 def _text(lines: Lines, dtype: np.dtype) -> Iterator[dict[str, NDArray]]:
-    for block in lines.blocks():
-        columns = {}
-        for index, name in enumerate(dtype.names or ()):
-            values = block[:, index]
-            if name in _PACKED_COLOURS and dtype[name].kind == "f":
+    for columns in text_records(lines, dtype):
+        for name in _PACKED_COLOURS:
+            if name in columns and (values := columns[name]).dtype.kind == "f":
                 # PCL writes the packed bits as a whole number, though it declares a float.
                 whole = (values >= 1) & (values < 2**32) & (values == np.floor(values))
                 with np.errstate(over="ignore"):
-                    columns[name] = np.where(
-                        whole, np.where(whole, values, 0).astype("u4"), values.astype("f4").view("u4")
-                    )
-            else:
-                columns[name] = typed(values, dtype[name], lines.path, name)
+                    bits = values.astype("f4").view("u4")
+                columns[name] = np.where(whole, np.where(whole, values, 0).astype("u4"), bits)
         yield columns
 
 
-def _clouds(path: Path, chunks: _Columns) -> Iterator[Cloud]:
+def _clouds(path: Path, chunks: RecordReader) -> Iterator[Cloud]:
     for chunk in chunks():
         columns: dict[str, NDArray] = {}
         for name, values in chunk.items():
             if name in _PACKED_COLOURS and values.itemsize == 4:
                 blue, green, red, alpha = np.ascontiguousarray(values).view("u1").reshape(-1, 4).T
-                columns |= dict(zip(COLOURS, (red, green, blue), strict=True)) | (
-                    {"alpha": alpha} if name == "rgba" else {}
-                )
+                columns |= dict(zip(COLOURS, (red, green, blue), strict=True))
+                columns |= {"alpha": alpha} if name == "rgba" else {}
             elif not name.startswith(f"{_PADDING} "):
                 columns[name.replace("[", "_").removesuffix("]")] = values
         yield Cloud.from_columns(columns, path)

@@ -11,7 +11,16 @@ import numpy as np
 
 from gpa.errors import InputError, listing
 from gpa.formats.clouds.cloud import Cloud, StoredScan, cut_short, damaged
-from gpa.formats.clouds.records import Lines, binary_records, header_lines, record_type, skip_lines, typed, whole_number
+from gpa.formats.clouds.records import (
+    Lines,
+    RecordReader,
+    binary_records,
+    header_lines,
+    record_type,
+    skip_lines,
+    text_records,
+    whole_number,
+)
 
 _SPELLINGS = {
     "i1": "char int8",
@@ -45,19 +54,19 @@ def open_ply(path: Path, size: int) -> list[StoredScan]:
             offset = file.tell()
             found = skip_lines(file, element.count) if encoding == "ascii" else _skip_records(file, element, size)
             if found < element.count:
-                raise cut_short(
-                    path, element.count, found, "points" if element.name == "vertex" else f"{element.name} records"
-                )
+                what = "points" if element.name == "vertex" else f"{element.name} records"
+                raise cut_short(path, element.count, found, what)
             if element.name == "vertex":
                 if lists := [name for name, _, counter in element.properties if counter]:
                     raise InputError(
                         f"{path}: its points have lists ({listing(lists)}), which are not read; export it without them"
                     )
                 dtype = record_type([(name, code) for name, code, _ in element.properties], path)
+                width = len(element.properties)
                 if encoding == "ascii":
-                    read = partial(_text, Lines(path, offset, line + 1, len(element.properties), element.count), dtype)
+                    read = partial(text_records, Lines(path, offset, line + 1, width, element.count), dtype)
                 else:
-                    read = partial(_binary, path, offset, dtype, element.count)
+                    read = partial(binary_records, path, offset, dtype, element.count)
                 others = [other.name for other in elements if other is not element and other.count]
                 notes = [f"{path}: only its points are used, not its {listing(others)} records"] if others else []
                 scans.append((read, element.count, notes))
@@ -69,7 +78,7 @@ def open_ply(path: Path, size: int) -> list[StoredScan]:
     read, count, notes = scans[0]
     if surplus:
         notes.append(f"{path}: {rest:,} bytes follow the records that its header counts, and are not read")
-    return [StoredScan(path, read, count, notes=tuple(notes))]
+    return [StoredScan(path, partial(_clouds, path, read), count, notes=tuple(notes))]
 
 
 def _header(file: BinaryIO, path: Path) -> tuple[str, list[_Element], int]:
@@ -106,9 +115,7 @@ def _header(file: BinaryIO, path: Path) -> tuple[str, list[_Element], int]:
 def _skip_records(file: BinaryIO, element: _Element, size: int) -> int:
     """Move past a binary element, and say how many of its records the file holds."""
     start = file.tell()
-    widths = [
-        (np.dtype(code).itemsize, np.dtype(counter) if counter else None) for _, code, counter in element.properties
-    ]
+    widths = [(np.dtype(code).itemsize, np.dtype(size) if size else None) for _, code, size in element.properties]
     if not any(counter is not None for _, counter in widths):
         record = sum(width for width, _ in widths)
         found = min(element.count, (size - start) // record) if record else element.count
@@ -140,14 +147,5 @@ def _skip_records(file: BinaryIO, element: _Element, size: int) -> int:
     return found
 
 
-def _binary(path: Path, offset: int, dtype: np.dtype, count: int) -> Iterator[Cloud]:
-    for columns in binary_records(path, offset, dtype, count):
-        yield Cloud.from_columns(columns, path)
-
-
-def _text(lines: Lines, dtype: np.dtype) -> Iterator[Cloud]:
-    for block in lines.blocks():
-        columns = {
-            name: typed(block[:, index], dtype[name], lines.path, name) for index, name in enumerate(dtype.names or ())
-        }
-        yield Cloud.from_columns(columns, lines.path)
+def _clouds(path: Path, read: RecordReader) -> Iterator[Cloud]:
+    return (Cloud.from_columns(columns, path) for columns in read())

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -15,6 +15,7 @@ from gpa.errors import InputError
 from gpa.formats.clouds.cloud import CHUNK, cut_short, damaged
 from gpa.geometry.arrays import Floats
 
+RecordReader = Callable[[], Iterator[dict[str, NDArray]]]  # reads a run of records, chunk by chunk
 LONGEST_HEADER = 1 << 20
 LONGEST_LINE = 1 << 16
 MOST_FIELDS = 2000
@@ -46,10 +47,8 @@ def record_type(fields: list[tuple[str, str]], path: Path) -> np.dtype:
 
 
 def columns_of(records: NDArray) -> dict[str, NDArray]:
-    return {
-        name: records[name].astype(records[name].dtype.newbyteorder("="), copy=False)
-        for name in records.dtype.names or ()
-    }
+    native = records.dtype.newbyteorder("=")
+    return {name: records[name].astype(native[name], copy=False) for name in native.names or ()}
 
 
 def binary_records(path: Path, offset: int, dtype: np.dtype, count: int) -> Iterator[dict[str, NDArray]]:
@@ -118,9 +117,8 @@ class Lines:
         comments = ("#", "//") if self.count is None and any(mark in "".join(lines) for mark in "#/") else None
         try:
             with warnings.catch_warnings(action="ignore"):
-                values = np.loadtxt(
-                    lines, delimiter=self.separator, comments=comments, ndmin=2, quotechar=None if comments else '"'
-                )
+                quote = None if comments else '"'
+                values = np.loadtxt(lines, delimiter=self.separator, comments=comments, ndmin=2, quotechar=quote)
             if values.shape[1] == self.width or not len(values):
                 return values
         except ValueError:
@@ -151,13 +149,18 @@ class Lines:
         return np.array(rows).reshape(-1, self.width)
 
 
-def typed(values: Floats, dtype: np.dtype, path: Path, name: str) -> NDArray:
+def text_records(lines: Lines, dtype: np.dtype) -> Iterator[dict[str, NDArray]]:
+    for block in lines.blocks():
+        columns = zip(dtype.names or (), block.T, strict=True)
+        yield {name: _typed(values, dtype[name], lines.path, name) for name, values in columns}
+
+
+def _typed(values: Floats, dtype: np.dtype, path: Path, name: str) -> NDArray:
     """A column of text as the type that its header gives. Text floats stay float64, to keep every written digit."""
     if dtype.kind == "f":
         return values
     limits = np.iinfo(dtype)
     if not ((values >= limits.min) & (values < limits.max + 1) & (values == np.floor(values))).all():
-        raise damaged(
-            path, f"the field {name} holds a value that is not a whole number from {limits.min} to {limits.max}"
-        )
+        fault = f"the field {name} holds a value that is not a whole number from {limits.min} to {limits.max}"
+        raise damaged(path, fault)
     return values.astype(dtype.newbyteorder("="))

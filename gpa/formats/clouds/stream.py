@@ -2,15 +2,16 @@
 
 from collections import ChainMap
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpa.errors import InputError, listing
 from gpa.formats.clouds.cloud import COLOURS, Cloud, StoredScan
-from gpa.formats.clouds.read import FieldRange, Summary, colour_gain
+from gpa.formats.clouds.summary import FieldRange, Summary, colour_gain
 from gpa.geometry.arrays import Floats
 from gpa.geometry.transform import Transform
 from gpa.geometry.voxels import VoxelFilter
@@ -25,6 +26,33 @@ class Placed:
     transform: Transform  # for the points as they are stored
 
 
+@dataclass(frozen=True)
+class Export:
+    """One file to write. It holds no points, so it can be sent to a worker."""
+
+    scans: tuple[Placed, ...]
+    path: Path
+    merge: bool = False
+    voxel: float | None = None
+    crs: str | None = None  # as WKT
+    sample_size: int = 0  # about how many points of each scan to bring back
+
+
+@dataclass(frozen=True)
+class Outlet:
+    """What a writer draws its points from."""
+
+    job: Export
+    crs: str | None  # to write, as WKT
+    notes: list[str]
+    streams: dict[str, "Stream"] = field(default_factory=dict)  # by their first scan; a second try replaces the first
+
+    def stream(self, scans: Sequence[Placed] = (), *, hold: bool = False, from_headers: bool = False) -> "Stream":
+        scans = scans or self.job.scans
+        self.streams[scans[0].name] = Stream(replace(self.job, scans=tuple(scans)), self.notes, hold, from_headers)
+        return self.streams[scans[0].name]
+
+
 def empty_cloud(scan: StoredScan) -> InputError:
     return InputError(f"{scan.path}: the cloud is empty (it has no valid point); export it again, or leave it out")
 
@@ -32,22 +60,13 @@ def empty_cloud(scan: StoredScan) -> InputError:
 class Stream:
     """Colour is given as 16 bits, whatever it was stored as, except where LAS records pass straight into LAS."""
 
-    def __init__(
-        self,
-        scans: Sequence[Placed],
-        notes: list[str],
-        *,
-        merge: bool = False,
-        voxel: float | None = None,
-        sample_size: int = 0,
-        hold: bool = False,
-        from_headers: bool = False,
-    ) -> None:
+    def __init__(self, job: Export, notes: list[str], hold: bool, from_headers: bool) -> None:
         """With `hold` each scan is read once and kept; with `from_headers` LAS headers stand in for a first pass."""
-        self.scans, self.notes, self.voxel, self.from_headers = scans, notes, voxel, from_headers
+        scans = job.scans
+        self.scans, self.notes, self.voxel, self.from_headers = scans, notes, job.voxel, from_headers
         self.samples: dict[str, Floats] = {}
         self.written = 0
-        self._sample_size = sample_size
+        self._sample_size = job.sample_size
         self._held = [list(placed.scan.chunks(notes)) for placed in scans] if hold else None
         self._own = [self._summarised(index) for index in range(len(scans))]
         self._colour_gains = [None if from_headers else colour_gain(own) for own in self._own]
@@ -57,12 +76,11 @@ class Stream:
                 raise empty_cloud(placed.scan)
             corners = placed.transform.apply(list(product(*zip(own.low, own.high, strict=True))))
             colours = {} if gain is None else {name: _as_16_bits(own.fields[name], gain) for name in COLOURS}
-            self.summary.include(
-                replace(own, low=corners.min(axis=0), high=corners.max(axis=0), fields=own.fields | colours)
-            )
+            low, high = corners.min(axis=0), corners.max(axis=0)
+            self.summary.include(replace(own, low=low, high=high, fields=own.fields | colours))
         self._fill_gaps()
         self.scan_field = None
-        if merge:
+        if job.merge:
             self.scan_field = SCAN_FIELD
             while self.scan_field in self.summary.fields:
                 self.scan_field = f"merged_{self.scan_field}"
@@ -119,11 +137,8 @@ class Stream:
                 added[name] = np.clip(np.rint(np.nan_to_num(chunk.fields[name]) * float(gain)), 0, 65535).astype("u2")
         for name, found in self.summary.fields.items():
             if name not in added:
-                added[name] = (
-                    chunk.fields[name].astype(found.dtype, copy=False)
-                    if name in chunk.fields
-                    else np.zeros(len(chunk), found.dtype)
-                )
+                values = chunk.fields[name] if name in chunk.fields else np.zeros(len(chunk), found.dtype)
+                added[name] = values.astype(found.dtype, copy=False)
         normals = np.zeros((len(chunk), 3)) if chunk.normals is None and self.summary.has_normals else chunk.normals
         return replace(chunk, fields=ChainMap(added, chunk.fields), normals=normals)  # type: ignore[arg-type]
 

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator
 from functools import partial
-from itertools import islice
 from pathlib import Path
 from typing import BinaryIO
 
@@ -37,10 +36,8 @@ def open_text(path: Path, size: int) -> list[StoredScan]:
             if len(cells) >= 3 and all(map(_NUMBER.fullmatch, cells)):
                 above = [text.strip() for text in start[: number - 1] if text.strip()]
                 return [_text_scan(Lines(path, 0, number, len(cells), None, separator, comma, encoding), above)]
-        if (
-            not line.lstrip().startswith(("#", "//"))
-            and sum(map(bool, map(_NUMBER.fullmatch, re.split(r"[\s,;]+", line)))) >= 2
-        ):
+        numbers = sum(map(bool, map(_NUMBER.fullmatch, re.split(r"[\s,;]+", line))))
+        if numbers >= 2 and not line.lstrip().startswith(("#", "//")):
             raise InputError(
                 f"{path}, line {number}: {line.strip()[:60]!r} is not a row of "
                 "numbers that starts with x, y, z; correct or remove it"
@@ -92,9 +89,8 @@ def _guessed_names(lines: Lines) -> list[str]:
     if lines.width == 3:
         return list(AXES)
     sample = next(lines.blocks())
-    sample = sample[np.isfinite(sample).all(axis=1) & (np.abs(sample) < 1e100).all(axis=1)][
-        :: max(len(sample) // _SAMPLE, 1)
-    ]
+    step = max(len(sample) // _SAMPLE, 1)
+    sample = sample[(np.abs(sample) < 1e100).all(axis=1)][::step]
     names = [*AXES, *[""] * (lines.width - 3)]
 
     def unit_length(triple: Floats) -> bool:
@@ -142,9 +138,7 @@ def _next_words(file: BinaryIO) -> tuple[list[str], int]:
 def _run(file: BinaryIO, path: Path, line: int, count: int) -> Lines:
     """The next `count` lines, which are passed over."""
     offset = file.tell()
-    widths = [
-        len(text.split()) for text in islice(iter(partial(file.readline, LONGEST_LINE), b""), min(count, _SAMPLE))
-    ]
+    widths = [len(file.readline(LONGEST_LINE).split()) for _ in range(min(count, _SAMPLE))]
     file.seek(offset)
     if (found := skip_lines(file, count)) < count:
         raise cut_short(path, count, found)
@@ -206,9 +200,8 @@ def open_ptx(path: Path, size: int) -> list[StoredScan]:
                 pose = Transform(np.array(header[6:], dtype=float).T)  # PTX acts on row vectors
                 pose.inverse()
             except ValueError:
-                raise damaged(
-                    path, "a scan's pose is not a 4×4 matrix with its translation in the last row", line
-                ) from None
+                fault = "a scan's pose is not a 4×4 matrix with its translation in the last row"
+                raise damaged(path, fault, line) from None
             run = _run(file, path, line + 1, count)
             read = partial(_clouds, [run], _leica_names(run) if count else [], zero_is_missing=True)
             scans.append(StoredScan(path, read, count, index=len(scans), pose=pose))

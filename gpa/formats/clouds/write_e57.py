@@ -1,7 +1,7 @@
 """Writing E57: every scan in one file, as local float64 points with a pose. pye57's own writer rounds to float32."""
 
 import uuid
-from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +9,8 @@ import numpy as np
 
 from gpa.formats.clouds.cloud import CHUNK, COLOURS, NORMALS, usual_name
 from gpa.formats.clouds.e57 import CARTESIAN, FIELD_NAMES, first_line
-from gpa.formats.clouds.read import FieldRange
-from gpa.formats.clouds.stream import Stream
+from gpa.formats.clouds.stream import Outlet, Stream
+from gpa.formats.clouds.summary import FieldRange
 from gpa.formats.clouds.write_records import as_float64, safe_names
 from gpa.geometry.transform import Transform, nearest_rotation
 
@@ -27,7 +27,7 @@ def split_pose(transform: Transform) -> tuple[Transform, Transform]:
     return Transform.from_parts(rotation, transform.translation), local
 
 
-def write_e57(scans: Iterable[tuple[str, Transform, Stream]], path: Path, crs: str | None) -> None:
+def write_e57(outlet: Outlet, path: Path) -> None:
     from pye57 import libe57
 
     file = None
@@ -42,13 +42,19 @@ def write_e57(scans: Iterable[tuple[str, Transform, Stream]], path: Path, crs: s
             "versionMajor": libe57.E57_FORMAT_MAJOR,
             "versionMinor": libe57.E57_FORMAT_MINOR,
             "e57LibraryVersion": libe57.E57_LIBRARY_ID,
-            "coordinateMetadata": crs or "",
+            "coordinateMetadata": outlet.crs or "",
             "data3D": libe57.VectorNode(file, True),
             "images2D": libe57.VectorNode(file, True),
         }
         _filled(file.root(), entries, file)
-        for name, pose, stream in scans:
-            _write_scan(file, name, pose, stream)
+        if outlet.job.merge:
+            _write_scan(file, outlet.job.path.stem, Transform.identity(), outlet.stream())
+        for placed in () if outlet.job.merge else outlet.job.scans:
+            pose, local = split_pose(placed.transform)
+            if local != Transform.identity():
+                outlet.notes.append("E57 poses are rigid, so each scan's scale is applied to its local points")
+            _write_scan(file, placed.name, pose, stream := outlet.stream([replace(placed, transform=local)]))
+            stream.samples = {name: pose.apply(xyz) for name, xyz in stream.samples.items()}
         file.close()
     except libe57.E57Exception as error:
         raise OSError(first_line(error)) from None
@@ -80,6 +86,11 @@ def _places(fields: dict[str, FieldRange], stream: Stream) -> dict[str, str]:
     return places | {name: f"{_OWN_EXTENSION[0]}:{own}" for name, own in extra.items()}
 
 
+def _limits(ranges: dict[str, Any]) -> dict[str, Any]:
+    """E57's pairs of bounds, from (lowest, highest) by name."""
+    return {name + end: ends[high] for name, ends in ranges.items() for high, end in enumerate(("Minimum", "Maximum"))}
+
+
 def _write_scan(file: Any, name: str, pose: Transform, stream: Stream) -> None:
     from pye57 import libe57
     from scipy.spatial.transform import Rotation
@@ -100,41 +111,22 @@ def _write_scan(file: Any, name: str, pose: Transform, stream: Stream) -> None:
             single = found.dtype == np.float32 and found.finite
             prototype[theirs] = libe57.FloatNode(file, 0.0, libe57.E57_SINGLE if single else libe57.E57_DOUBLE)
 
+    quaternion = dict(zip("wxyz", np.roll(Rotation.from_matrix(pose.linear.copy()).as_quat(), 1).tolist(), strict=True))
     entries: dict[str, Any] = {
         "guid": f"{{{uuid.uuid4()}}}",
         "name": name,
-        "pose": {
-            "rotation": dict(
-                zip("wxyz", np.roll(Rotation.from_matrix(pose.linear.copy()).as_quat(), 1).tolist(), strict=True)
-            ),
-            "translation": dict(zip("xyz", pose.translation.tolist(), strict=True)),
-        },
-        "cartesianBounds": {
-            f"{axis}{end}": float(corner[index])
-            for index, axis in enumerate("xyz")
-            for end, corner in (("Minimum", summary.low), ("Maximum", summary.high))
-        },
+        "pose": {"rotation": quaternion, "translation": dict(zip("xyz", pose.translation.tolist(), strict=True))},
+        "cartesianBounds": _limits(dict(zip("xyz", np.transpose([summary.low, summary.high]).tolist(), strict=True))),
     }
-    ranges = {theirs: fields[own] for own, theirs in places.items()}
+    ranges = {theirs: (fields[own].low, fields[own].high) for own, theirs in places.items()}
     if "intensity" in ranges:
-        entries["intensityLimits"] = {
-            "intensityMinimum": float(ranges["intensity"].low),
-            "intensityMaximum": float(ranges["intensity"].high),
-        }
+        entries["intensityLimits"] = _limits({"intensity": list(map(float, ranges["intensity"]))})
     if stream.has_colour:
-        entries["colorLimits"] = {
-            f"{_E57_NAMES[each]}{end}": limit for each in COLOURS for end, limit in (("Minimum", 0), ("Maximum", 255))
-        }
-    indices = {each: ranges[f"{each}Index"] for each in ("row", "column", "return") if f"{each}Index" in ranges}
-    if indices:
-        entries["indexBounds"] = {
-            f"{each}{end}": int(limit)
-            for each, found in indices.items()
-            for end, limit in (("Minimum", found.low), ("Maximum", found.high))
-        }
-    points = libe57.CompressedVectorNode(
-        file, _filled(libe57.StructureNode(file), prototype, file), libe57.VectorNode(file, True)
-    )
+        entries["colorLimits"] = _limits({_E57_NAMES[each]: (0, 255) for each in COLOURS})
+    if indices := [each for each in ("row", "column", "return") if f"{each}Index" in ranges]:
+        entries["indexBounds"] = _limits({each: list(map(int, ranges[f"{each}Index"])) for each in indices})
+    record = _filled(libe57.StructureNode(file), prototype, file)
+    points = libe57.CompressedVectorNode(file, record, libe57.VectorNode(file, True))
     file.root()["data3D"].append(_filled(libe57.StructureNode(file), entries | {"points": points}, file))
 
     arrays = {theirs: np.zeros(min(CHUNK, summary.points)) for theirs in prototype}
@@ -144,9 +136,8 @@ def _write_scan(file: Any, name: str, pose: Transform, stream: Stream) -> None:
     writer = points.writer(buffers)
     try:
         for chunk in stream.eight_bit_chunks():
-            columns = dict(zip(CARTESIAN, chunk.xyz.T, strict=True)) | {
-                theirs: chunk.fields[own] for own, theirs in places.items()
-            }
+            columns = dict(zip(CARTESIAN, chunk.xyz.T, strict=True))
+            columns |= {theirs: chunk.fields[own] for own, theirs in places.items()}
             if chunk.normals is not None:
                 columns |= dict(zip(normals, chunk.normals.T, strict=True))
             for theirs, values in columns.items():

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from gpa.errors import InputError
 from gpa.formats.clouds.cloud import Cloud, plain_name, usual_name
 from gpa.formats.clouds.las import field_places
-from gpa.formats.clouds.read import FieldRange
-from gpa.formats.clouds.stream import Stream
+from gpa.formats.clouds.stream import Outlet, Stream
+from gpa.formats.clouds.summary import FieldRange
 from gpa.formats.clouds.write_records import safe_names
 
 COARSEST_SCALE = 1e-4
@@ -37,12 +37,18 @@ def same_records(headers: list[Any]) -> bool:
         extra = [(each.name, str(each.scales), str(each.offsets)) for each in header.point_format.extra_dimensions]
         return [(header.point_format.id, header.point_format.dtype()), *extra]
 
-    return all(header is not None for header in headers) and all(
-        described(each) == described(headers[0]) for each in headers
-    )
+    return all(each is not None and described(each) == described(headers[0]) for each in headers)
 
 
-def write_las(stream: Stream, path: Path, crs: str | None) -> None:
+def write_las(outlet: Outlet, path: Path) -> None:
+    copyable = same_records([placed.scan.las_header for placed in outlet.job.scans])
+    try:
+        _write(outlet.stream(from_headers=copyable), path, outlet.crs)
+    except OutsideTheBox:
+        _write(outlet.stream(), path, outlet.crs)
+
+
+def _write(stream: Stream, path: Path, crs: str | None) -> None:
     import laspy
     import lazrs
 
@@ -60,15 +66,10 @@ def write_las(stream: Stream, path: Path, crs: str | None) -> None:
         header.file_source_id, header.system_identifier = sources[0].file_source_id, sources[0].system_identifier
         header.vlrs.extend(filter(_still_holds, sources[0].vlrs))
     for source in sources:
-        lost = [
-            record
-            for record in [*(source.evlrs or []), *source.vlrs]
-            if _still_holds(record) and record not in header.vlrs
-        ]
+        records = [*(source.evlrs or []), *source.vlrs]
+        lost = sorted({each.user_id for each in records if _still_holds(each) and each not in header.vlrs})
         if lost:
-            stream.notes.append(
-                f"LAS records of {', '.join(sorted({record.user_id for record in lost}))} are not carried over"
-            )
+            stream.notes.append(f"LAS records of {', '.join(lost)} are not carried over")
     if crs is not None:
         import pyproj
 
@@ -138,9 +139,8 @@ def _copying(stream: Stream, crs: str | None) -> tuple[Any, _Filler]:
     header = laspy.LasHeader(version=version, point_format=copy.deepcopy(source.point_format))
     scan_dimension = stream.scan_field
     if stream.scan_field is not None:
-        scan_dimension = safe_names([stream.scan_field], header.point_format.dimension_names, stream.notes, 32)[
-            stream.scan_field
-        ]
+        taken = header.point_format.dimension_names
+        scan_dimension = safe_names([stream.scan_field], taken, stream.notes, 32)[stream.scan_field]
         header.add_extra_dim(laspy.ExtraBytesParams(scan_dimension, stream.summary.fields[stream.scan_field].dtype))
     normals = field_places(source.point_format)[1]
 
@@ -202,11 +202,7 @@ def _building(stream: Stream) -> tuple[Any, _Filler]:
 
 def _stretched(values: NDArray, found: FieldRange) -> NDArray:
     # The usual ranges are kept, so that scans stay comparable: 0..1, and Leica's −2048..2047.
-    low, high = (
-        (0.0, 1.0)
-        if found.low >= 0 and found.high <= 1
-        else (-2048.0, 2047.0)
-        if found.fits(-2048, 2047)
-        else (found.low, found.high)
-    )
+    low, high = (-2048.0, 2047.0) if found.fits(-2048, 2047) else (found.low, found.high)
+    if found.low >= 0 and found.high <= 1:
+        low, high = 0.0, 1.0
     return np.rint(np.clip(np.nan_to_num((values - low) / ((high - low) or 1.0)), 0, 1) * 65535).astype("u2")

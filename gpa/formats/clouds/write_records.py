@@ -12,9 +12,11 @@ import numpy as np
 from gpa.errors import InputError
 from gpa.formats.clouds.cloud import COLOURS, NORMALS, Cloud
 from gpa.formats.clouds.open3d_io import RESERVED_NAMES, Open3dMissing, open3d, to_tensor
-from gpa.formats.clouds.ply import TYPE_NAMES
-from gpa.formats.clouds.read import FieldRange, open_scans
-from gpa.formats.clouds.stream import Stream
+from gpa.formats.clouds.pcd import open_pcd
+from gpa.formats.clouds.ply import TYPE_NAMES, open_ply
+from gpa.formats.clouds.stream import Outlet, Stream
+from gpa.formats.clouds.summary import FieldRange
+from gpa.formats.files import size_of
 
 # The types that Open3D writes to PLY, for those that it does not.
 _WIDER_FOR_PLY = {"i1": "i4", "i2": "i4", "u4": "f8", "i8": "f8", "u8": "f8"}
@@ -52,14 +54,16 @@ def _plan(stream: Stream, suffix: str) -> dict[str, tuple[str, np.dtype]]:
     plan = {}
     for name, found in fields.items():
         wider = _WIDER_FOR_PLY.get(found.dtype.str[1:]) if suffix == ".ply" else None
-        plan[name] = (
-            names[name],
-            as_float64(name, found, stream.notes) if wider == "f8" else np.dtype(wider or found.dtype),
-        )
+        kind = as_float64(name, found, stream.notes) if wider == "f8" else np.dtype(wider or found.dtype)
+        plan[name] = names[name], kind
     return plan
 
 
-def write_with_open3d(stream: Stream, path: Path) -> None:
+def write_ply_or_pcd(outlet: Outlet, path: Path) -> None:
+    if outlet.job.merge:
+        write_streamed(outlet.stream(), path)
+        return
+    stream = outlet.stream(hold=True)
     try:
         o3d = open3d()
     except Open3dMissing as error:
@@ -68,15 +72,15 @@ def write_with_open3d(stream: Stream, path: Path) -> None:
         return
     cloud = Cloud.joined(list(stream.eight_bit_chunks()))
     plan = _plan(stream, path.suffix.lower())
-    cloud = replace(
-        cloud, fields={own: cloud.fields[name].astype(kind, copy=False) for name, (own, kind) in plan.items()}
-    )
+    fields = {own: cloud.fields[name].astype(kind, copy=False) for name, (own, kind) in plan.items()}
+    cloud = replace(cloud, fields=fields)
     _try_the_space(path, cloud)
     o3d.utility.set_verbosity_level(o3d.utility.VerbosityLevel.Error)
     written = o3d.t.io.write_point_cloud(str(path), to_tensor(cloud))
     # Open3D can report success on a full disk.
     try:
-        written = written and [scan.records for scan in open_scans(path)] == [len(cloud)]
+        reader = open_ply if path.suffix.lower() == ".ply" else open_pcd
+        written = written and [scan.records for scan in reader(path, size_of(path))] == [len(cloud)]
     except InputError:
         written = False
     if not written:
@@ -98,19 +102,15 @@ def write_streamed(stream: Stream, path: Path) -> None:
     packed = stream.has_colour and not is_ply
     if packed:
         plan = {name: place for name, place in plan.items() if name not in COLOURS}
-    dtype = np.dtype(
-        [(name, "<f8") for name in ("x", "y", "z", *normals)]
-        + [("rgb", "<u4")] * packed
-        + [(own, kind.newbyteorder("<").str) for own, kind in plan.values()]
-    )
+    layout = [(name, "<f8") for name in ("x", "y", "z", *normals)] + [("rgb", "<u4")] * packed
+    dtype = np.dtype(layout + [(own, kind.newbyteorder("<").str) for own, kind in plan.values()])
     header = _ply_header if is_ply else _pcd_header
     with path.open("wb") as file:
         file.write(header(dtype, 0))
         for chunk in stream.eight_bit_chunks():
             records = np.empty(len(chunk), dtype)
-            columns = dict(zip("xyz", chunk.xyz.T, strict=True)) | {
-                own: chunk.fields[name] for name, (own, _) in plan.items()
-            }
+            columns = dict(zip("xyz", chunk.xyz.T, strict=True))
+            columns |= {own: chunk.fields[name] for name, (own, _) in plan.items()}
             if chunk.normals is not None:
                 columns |= dict(zip(normals, chunk.normals.T, strict=True))
             if packed:
@@ -148,24 +148,19 @@ def _pcd_header(dtype: np.dtype, count: int) -> bytes:
     return "\n".join(lines).encode()
 
 
-def write_text(stream: Stream, path: Path) -> None:
+def write_text(outlet: Outlet, path: Path) -> None:
     """Coordinates get six decimals, and more for a cloud smaller than a unit."""
+    stream = outlet.stream()
     plan, summary = _plan(stream, ".txt"), stream.summary
     decimals = min(max(6, 6 - math.floor(math.log10(float((summary.high - summary.low).max()) or 1.0))), 17)
     normals = NORMALS if summary.has_normals else ()
     separator, mark = (",", "") if path.suffix.lower() == ".csv" else (" ", "# ")
-    forms = (
-        [f"%.{decimals}f"] * 3
-        + ["%.9f"] * len(normals)
-        + ["%.9g" if kind == "f4" else "%r" for _, kind in plan.values()]
-    )
+    forms = [f"%.{decimals}f"] * 3 + ["%.9f"] * len(normals)
+    forms += ["%.9g" if kind == "f4" else "%r" for _, kind in plan.values()]
     form = separator.join(forms) + "\n"
     with path.open("w", encoding="ascii", newline="") as file:
         file.write(mark + separator.join(["x", "y", "z", *normals, *(own for own, _ in plan.values())]) + "\n")
         for chunk in stream.eight_bit_chunks():
-            columns = [
-                *chunk.xyz.T,
-                *(() if chunk.normals is None else chunk.normals.T),
-                *(chunk.fields[name] for name in plan),
-            ]
+            columns = [*chunk.xyz.T, *(() if chunk.normals is None else chunk.normals.T)]
+            columns += [chunk.fields[name] for name in plan]
             file.write("".join(map(form.__mod__, zip(*(column.tolist() for column in columns), strict=True))))

@@ -71,9 +71,8 @@ def find_layout(cells: Cells, spec: TableSpec, kind: Kind, notes: list[str]) -> 
     if not data:
         raise InputError(f"{cells.path}: the table is empty; it needs rows of {', '.join(kind.usual)}")
     layout = Layout({}, [row for row, _ in data], [line for _, line in data], titles=titles)
-    above = [" ".join(row) for row in cells.rows[:start]] + [
-        text for line, text in cells.comments if line < layout.lines[0]
-    ]
+    above = [" ".join(row) for row in cells.rows[:start]]
+    above += [text for line, text in cells.comments if line < layout.lines[0]]
     layout.geographic = any(_GEOGRAPHIC_CRS.search(text) for text in above)
     if not found and start:
         notes.append(
@@ -97,9 +96,8 @@ def find_layout(cells: Cells, spec: TableSpec, kind: Kind, notes: list[str]) -> 
 
 def _header(cells: Cells, kind: Kind, any_words: bool) -> tuple[int, list[str]] | None:
     """The last line above the data that names enough columns. It may be a comment."""
-    first_numbers = next(
-        (i for i, row in enumerate(cells.rows[:_DEEPEST_HEADER]) if numbers_in(row) > 1), _DEEPEST_HEADER
-    )
+    top = enumerate(cells.rows[:_DEEPEST_HEADER])
+    first_numbers = next((index for index, row in top if numbers_in(row) > 1), _DEEPEST_HEADER)
     limit = cells.lines[first_numbers] if first_numbers < len(cells.lines) else float("inf")
     width = len(_trimmed(cells.rows[first_numbers])) if first_numbers < len(cells.rows) else 0
     candidates = [(line, row, False) for line, row in zip(cells.lines[:first_numbers], cells.rows, strict=False)]
@@ -201,15 +199,13 @@ def _from_header(
                 f"{place}: the unit of {titles[index]!r} is not known; state it with units (m, mm, ft, us-ft)"
             )
     if missing:
-        remedy = (
-            f"add it, or name the columns with {spec.advice(suggestion)}" if next(spare, None) is None else "add it"
-        )
+        named = f", or name the columns with {spec.advice(suggestion)}"
+        remedy = "add it" + (named if next(spare, None) is None else "")
         raise InputError(
             f"{place}: no {' or '.join(missing)} column among {listing(map(repr, _trimmed(titles)), 10)}; {remedy}"
         )
-    if ignored := [
-        title or f"number {index + 1}" for index, title in enumerate(_trimmed(titles)) if index not in roles
-    ]:
+    numbered = [title or f"number {index + 1}" for index, title in enumerate(_trimmed(titles))]
+    if ignored := [title for index, title in enumerate(numbered) if index not in roles]:
         notes.append(f"{spec.path}: columns not used: {listing(ignored, 10)}")
     return columns
 
@@ -240,16 +236,12 @@ def _guessed(cells: Cells, layout: Layout, spec: TableSpec, kind: Kind) -> dict[
         guess[index] = role
     place = cells.place(layout.lines[0])
     if count < values + names and len(name_places) == names - 1 == 0 and count == values:
-        raise InputError(
-            f"{place}: {count} numbers a row and no names; add a name to each row, "
-            f"or number the rows 1, 2, 3 with {spec.advice(guess)}"
-        )
+        remedy = f"add a name to each row, or number the rows 1, 2, 3 with {spec.advice(guess)}"
+        raise InputError(f"{place}: {count} numbers a row and no names; {remedy}")
     if count < values + names:
         raise InputError(f"{place}: {counted(count, 'column')} and no header; the table needs {', '.join(kind.usual)}")
-    raise InputError(
-        f"{place}: {count} columns and no header, so it is unclear which is which; "
-        f"add a header line, or check and use {spec.advice(guess)}"
-    )
+    remedy = f"add a header line, or check and use {spec.advice(guess)}"
+    raise InputError(f"{place}: {count} columns and no header, so it is unclear which is which; {remedy}")
 
 
 def _check_widths(cells: Cells, layout: Layout, width: int, spec: TableSpec, notes: list[str]) -> None:
@@ -257,13 +249,10 @@ def _check_widths(cells: Cells, layout: Layout, width: int, spec: TableSpec, not
     longer = []
     for row, line in zip(layout.rows, layout.lines, strict=True):
         if len(row) < fewest:
-            blank = (
-                "write - for an unknown value" if cells.separator == BLANKS else "keep the separators of empty cells"
-            )
-            raise InputError(
-                f"{cells.place(line)}: {counted(len(row), 'value')} where {fewest} are expected; "
-                f"complete the row ({blank}), or start a comment with #"
-            )
+            has_blanks = cells.separator == BLANKS
+            blank = "write - for an unknown value" if has_blanks else "keep the separators of empty cells"
+            remedy = f"complete the row ({blank}), or start a comment with #"
+            raise InputError(f"{cells.place(line)}: {counted(len(row), 'value')} where {fewest} are expected; {remedy}")
         if len(row) > width and any(extra := row[width:]) and not extra[0].startswith(COMMENT_MARKS):
             longer.append(line)
             if spec.columns is None:
@@ -284,11 +273,8 @@ def _note_commented_rows(cells: Cells, layout: Layout, header_line: int, notes: 
     """A name such as #12 looks like a comment."""
     numeric = [index for role, index in layout.columns.items() if role in AXES]
     rows = ((line, split(text, cells.separator or "\t")) for line, text in cells.comments if line > header_line)
-    like_data = [
-        line
-        for line, row in rows
-        if numeric and len(row) > max(numeric) and all(NUMBER.fullmatch(row[i]) for i in numeric)
-    ]
+    whole = ((line, row) for line, row in rows if numeric and len(row) > max(numeric))
+    like_data = [line for line, row in whole if all(NUMBER.fullmatch(row[index]) for index in numeric)]
     if like_data:
         notes.append(
             f"{cells.path}: {counted(len(like_data), 'row')} of numbers "

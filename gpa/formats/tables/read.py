@@ -6,27 +6,19 @@ from pathlib import Path
 import numpy as np
 
 from gpa.errors import InputError, counted, listing
+from gpa.formats.tables import headings
 from gpa.formats.tables.cells import Cells, read_cells
-from gpa.formats.tables.headings import (
-    AXES,
-    COVARIANCES,
-    DEGREES,
-    DIRECTION_WORDS,
-    METRES_PER_UNIT,
-    POINT_WORDS,
-    SIGMAS,
-    TIE_WORDS,
-)
+from gpa.formats.tables.headings import AXES, COVARIANCES, DEGREES, METRES_PER_UNIT, SIGMAS
 from gpa.formats.tables.layout import Kind, Layout, TableSpec, find_layout
 from gpa.formats.tables.numbers import parse_columns
 from gpa.formats.tables.write import unguarded
 from gpa.geometry.arrays import Bools, Floats, all_in_row, any_in_row
 from gpa.geometry.weights import positive_definite, without_exact_axes
 
-TIES = Kind(TIE_WORDS, ("scan", "point"), AXES)
-TIES_OF_ONE_SCAN = Kind(TIE_WORDS, ("point",), AXES)
-POINTS = Kind(POINT_WORDS, ("point",), AXES)
-DIRECTIONS = Kind(DIRECTION_WORDS, ("point",), ("horizontal", "vertical"))
+TIES = Kind(headings.TIE_WORDS, ("scan", "point"), AXES)
+TIES_OF_ONE_SCAN = Kind(headings.TIE_WORDS, ("point",), AXES)
+POINTS = Kind(headings.POINT_WORDS, ("point",), AXES)
+DIRECTIONS = Kind(headings.DIRECTION_WORDS, ("point",), ("horizontal", "vertical"))
 _SYMMETRIC = [0, 1, 2, 1, 3, 4, 2, 4, 5]
 
 
@@ -84,9 +76,8 @@ def read_columns(spec: TableSpec, kind: Kind, notes: list[str], cells: Cells | N
     cells = cells or read_cells(spec.path, spec.sheet, notes)
     layout = find_layout(cells, spec, kind, notes)
     text = {role: [row[index] for row in layout.rows] for role, index in layout.columns.items()}
-    names: dict[str, list[str]] = {
-        role: [unguarded(name) for name in text.pop(role)] for role in ("scan", "point") if role in text
-    }
+    roles = [role for role in dict.fromkeys(("scan", "point", *kind.names)) if role in text]
+    names = {role: list(map(unguarded, text.pop(role))) for role in roles}
     names.setdefault("point", [str(number + 1) for number in range(len(layout.rows))])
 
     def place(role: str, row: int) -> str:
@@ -119,9 +110,8 @@ def read_ties(spec: TableSpec, notes: list[str], *, needs_scans: bool) -> Table:
 
 
 def read_points(spec: TableSpec, notes: list[str], *, is_control: bool = False) -> Table:
-    return _without_repeats(
-        _cartesian(read_columns(spec, POINTS, notes), spec, notes, is_control), notes, may_differ=False
-    )
+    table = _cartesian(read_columns(spec, POINTS, notes), spec, notes, is_control)
+    return _without_repeats(table, notes, may_differ=False)
 
 
 def read_table(spec: TableSpec, notes: list[str], *, gaps: bool) -> Table:
@@ -197,10 +187,8 @@ def _table(columns: Columns, spec: TableSpec, notes: list[str], *, is_control: b
 
     weight = columns.numbers.get("weight", np.full(len(xyz), np.nan))
     columns.refuse(weight < 0, "a weight is negative; give a positive weight")
-    scans = columns.names.get("scan")
-    table = Table(
-        spec.path, columns.layout.lines, scans, columns.names["point"], xyz, covariance, weight, unit, columns.others
-    )
+    scans, points = columns.names.get("scan"), columns.names["point"]
+    table = Table(spec.path, columns.layout.lines, scans, points, xyz, covariance, weight, unit, columns.others)
     if (weight == 0).any():
         lines = np.array(table.lines)[weight == 0]
         notes.append(f"{spec.path}: {counted(len(lines), 'row')} with weight 0 left out: line {listing(lines)}")
@@ -218,9 +206,7 @@ def _covariances(columns: Columns, values: Floats, given: Bools, unknown: Bools,
         columns.refuse(given & np.isnan(matrices).any(axis=(1, 2)), "a covariance term is empty; give all six")
         matrices = np.where(given[:, None, None], matrices, np.eye(3))
         sound = positive_definite(without_exact_axes(matrices) if is_control else matrices)
-        columns.refuse(
-            ~sound, "the covariance is not positive definite; check its terms (cxx, cxy, cxz, cyy, cyz, czz)"
-        )
+        columns.refuse(~sound, f"the covariance is not positive definite; check its terms ({listing(COVARIANCES)})")
         return matrices
     columns.refuse(any_in_row(values < 0), "a sigma is negative; give a positive standard deviation")
     sigmas = np.where(unknown, 0.0, values)
@@ -255,10 +241,8 @@ def _without_repeats(table: Table, notes: list[str], *, may_differ: bool) -> Tab
             f"{table.path}: {counted(len(lines), 'row')} repeating an earlier one, counted once: line {listing(lines)}"
         )
     if again:
-        notes.append(
-            f"{table.path}: {counted(len(again), 'repeated sighting')}, each used as a measurement: "
-            f"line {listing(again)}"
-        )
+        repeated = counted(len(again), "repeated sighting")
+        notes.append(f"{table.path}: {repeated}, each used as a measurement: line {listing(again)}")
     return table.rows(keep)
 
 

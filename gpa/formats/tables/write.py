@@ -32,10 +32,8 @@ def write_csv(path: Path, columns: Mapping[str, np.ndarray | Iterable[str | None
         else:
             cells.append(values.tolist())
     # Spreadsheets need the byte-order mark to read UTF-8; plain ASCII is kinder to scripts without it.
-    plain = all(
-        isinstance(values, np.ndarray) or "".join(text).isascii()
-        for values, text in zip(columns.values(), cells, strict=True)
-    )
+    texts = (own for values, own in zip(columns.values(), cells, strict=True) if not isinstance(values, np.ndarray))
+    plain = all("".join(text).isascii() for text in texts)
     with path.open("w", encoding="utf-8" if plain else "utf-8-sig", errors="backslashreplace", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(guarded, columns))

@@ -1,0 +1,109 @@
+"""Findings that need no statistics: whatever in the input, the solver or the network could flatter a result."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpa.adjustment.solvers.newton import distance_to_optimum
+from gpa.adjustment.statistics.rejections import concerning
+from gpa.adjustment.survey import Survey
+from gpa.errors import counted, listing
+from gpa.findings import Finding
+from gpa.geometry.arrays import Groups
+from gpa.geometry.moments import Moments
+from gpa.network.ties import lookalikes
+
+if TYPE_CHECKING:
+    from gpa.adjustment.adjustment import Adjustment
+
+_MANY_REJECTED = 0.1
+_POSE_ROUNDING = 1e-5
+
+
+def doubts_about(adjustment: "Adjustment") -> Iterator[Finding]:
+    block = adjustment.block
+    yield from _convergence(adjustment)
+    yield from (*block.seed.doubts, *block.survey.doubts)
+    yield from _starting_poses(block.survey, block.seed.reference)
+    yield from _tables(block.survey)
+    yield from _blunders(adjustment)
+    if not any(len(rows) and len(rows.scans) > 1 for rows in block.observations):  # these hold what the ties do not
+        yield from _network(adjustment)
+
+
+def _convergence(adjustment: "Adjustment") -> Iterator[Finding]:
+    if not adjustment.converged:
+        solver, remaining = adjustment.options.solver, distance_to_optimum(adjustment.state)
+        distance = f" and is still about {remaining:.3g} from the optimum" if np.isfinite(remaining) else ""
+        fault = f"the {solver} solver did not converge in {counted(adjustment.iterations, 'iteration')}{distance}"
+        remedy = "use solver: newton" if solver == "procrustes" else "look for gross errors and barely determined scans"
+        yield Finding("not-converged", fault, remedy)
+
+
+def _starting_poses(survey: Survey, reference: int | None) -> Iterator[Finding]:
+    given = survey.options.poses
+    if given and not survey.starting_poses:
+        yield Finding("poses-unused", f"no starting pose belongs to a scan: the poses are named {listing(given)}")
+    if reference is not None and reference in survey.starting_poses:
+        name = survey.names.scans[reference]
+        if np.abs(survey.starting_poses[reference] - given[name].matrix).max() > _POSE_ROUNDING:
+            fault = f"the starting pose of the reference {name} is not {survey.models[reference].name}"
+            yield Finding("reference-pose-changed", fault, "it keeps the nearest pose that is", [name])
+
+
+def _tables(survey: Survey) -> Iterator[Finding]:
+    ties, control = survey.ties, survey.control
+    if control and control.has_sigmas and not ties.has_sigmas and not control.fixed[control.known].all():
+        fault = "the control has sigmas but the ties have none, so a tie counts as having a sigma of 1"
+        yield Finding("ties-without-sigma", fault, "give the ties a sigma", points=control.points)
+    yield from lookalikes("scan", survey.names.scans)
+    for found in lookalikes("point", [*ties.points, *(control.points if control else ())]):
+        seeing = ties.scan[np.isin(ties.points, found.points)[ties.point]]
+        yield replace(found, scans=[ties.scans[scan] for scan in seeing])
+    # Height-only and plan-only control are usual. An x without its y is more often a slip.
+    if control and (half := [control.points[row] for row in np.flatnonzero(np.diff(control.known)[:, 0])]):
+        fault = f"the control has only one of x and y for {listing(half)}"
+        yield Finding("control-half-position", fault, "the other is taken as unknown", points=half)
+
+
+def _blunders(adjustment: "Adjustment") -> Iterator[Finding]:
+    block, kept = adjustment.block, adjustment.kept
+    if needed := np.flatnonzero(adjustment.needed).tolist():
+        fault = "kept although it fails the blunder test, because scans need it to stay connected or in the datum: "
+        yield Finding("blunders-needed", fault + listing(map(block.label, needed)), **block.concerning(needed))
+    if unsure := [each for each in adjustment.rejected if each.rivals]:
+        names = listing((f"{each.label} {each.remark}" for each in unsure), 4)
+        fault = f"rejected, but the wrong one may have been kept: {names}"
+        yield Finding("blunders-ambiguous", fault, **concerning(unsure))
+    if (~kept).sum() > _MANY_REJECTED * len(kept):
+        fault = f"{(~kept).mean():.0%} of the observations were rejected"
+        remedy = "the weights probably do not describe the errors"
+        yield Finding("many-rejected", fault, remedy, **block.concerning(np.flatnonzero(~kept)))
+    lost, shared = (block.by_scan.sum(each[block.sighted]) for each in (~kept, block.on_site(kept | True) > 1))
+    if thinned := [block.scan_names[scan] for scan in np.flatnonzero((lost > 1) & (2 * lost >= shared))]:
+        fault = f"half or more of the sightings of {listing(thinned)} were rejected"
+        yield Finding("scan-mostly-rejected", fault, "the rest may agree by chance, so check the point names", thinned)
+
+
+def _network(adjustment: "Adjustment") -> Iterator[Finding]:
+    block, names = adjustment.block, adjustment.scans
+    has_more = len(block.rows) > len(block.sighted)
+    if len(block.survey.names.scans) == 1 and not has_more:
+        fault = "there is one scan and no control, so nothing was adjusted or checked"
+        yield Finding("single-scan", fault, "add scans or control", names)
+    elif (len(names) > 1 or has_more) and adjustment.redundancy <= 0:
+        yield Finding("no-redundancy", "the network has no redundancy, so nothing checks it", "add points")
+    if len(names) > 2 and (bridges := [(names[a], names[b]) for a, b in adjustment.network.bridges()]):
+        fault = f"losing one link would split the network, so no loop checks it: {listing(map('–'.join, bridges))}"
+        yield Finding("bridge", fault, scans=[name for bridge in bridges for name in bridge])
+    shared = adjustment.shared[block.sighted]
+    tied, scan = np.unique(block.by_scan.index[shared], return_inverse=True)
+    xyz = block.survey.ties.xyz[block.rows[block.sighted[shared]]] - block.centres[tied[scan]]
+    scatter = Moments.by_group(xyz, xyz, np.ones(len(xyz)), Groups(scan, len(tied))).source
+    for model, own in block.models.only(tied).each():
+        if thin := [names[scan] for scan in tied[own & ~model.is_fixed_by(scatter, np.inf)]]:
+            shape = f"the shared points of {listing(thin)} are nearly {model.degenerate_shape}"
+            fault = f"{shape}, so small errors turn the scan a long way"
+            yield Finding("thin-geometry", fault, "add a point well away from them", thin)

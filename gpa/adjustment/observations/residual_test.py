@@ -1,0 +1,51 @@
+"""How rows are tested: a kept one by its residual, a rejected one by how far the others' solution misses it."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpa.geometry.arrays import Bools, Floats
+from gpa.geometry.moments import trace
+
+if TYPE_CHECKING:
+    from gpa.adjustment.problem import State
+    from gpa.adjustment.sparse.normal import Normal
+
+
+class ResidualTest:
+    def __init__(self, normal: "Normal", unreduced: "State", kind: int, kept: Bools) -> None:
+        """`unreduced` has every row at its full weight, against the solution that `normal` belongs to."""
+        self.normal, self.unreduced, self.kind, self.kept = normal, unreduced, kind, kept
+        self.full = unreduced.kinds[kind]
+
+    @property
+    def axes(self) -> Bools:
+        """(rows, components): those that are tested."""
+        return self.full.rows.components
+
+    @property
+    def vector(self) -> Floats:
+        return self.full.whitened
+
+    @cached_property
+    def cofactor(self) -> Floats:
+        predicted = self.normal.propagated(self.kind, self.full) * np.where(self.kept, -1.0, 1.0)[:, None, None]
+        return predicted + np.eye(predicted.shape[1]) * self.axes[:, None, :]
+
+    @property
+    def redundancy(self) -> Floats:
+        return trace(self.cofactor) * self.kept
+
+    @property
+    def unwhiten(self) -> Floats:
+        return self.full.unwhiten
+
+    @property
+    def point_jacobians(self) -> list[Floats]:
+        """Of the tests' vectors."""
+        return self.full.point_jacobians
+
+    def change(self, scans: Floats, points: Floats, loads: Floats) -> Floats:
+        """How far the kept rows' vectors fall when `loads` on the points have moved the scans and the points so."""
+        return self.normal.state.kinds[self.kind].change(scans, points)

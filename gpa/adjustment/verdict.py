@@ -1,0 +1,101 @@
+"""Pass, or what to look at. The terminal, the page, result.json and a Result all give this one list."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpa.adjustment.statistics.rejections import concerning
+from gpa.errors import counted, listing
+from gpa.findings import Finding
+from gpa.geometry.arrays import Bools, on_axes
+
+if TYPE_CHECKING:
+    from gpa.adjustment.adjustment import Adjustment
+
+# Residuals above this share of a scan's size are no survey, whatever the weights.
+_POOR_FIT = 0.01
+# A scan is weak if its turn's sigma, at the edge of its own points, is this many times a sighting's sigma.
+_WEAK = 100.0
+# Below this σ0 the sigmas are no mere caution, and the tests that rest on them are blind.
+_SIGMAS_FAR_TOO_LARGE = 0.2
+
+
+def findings_about(adjustment: "Adjustment") -> Iterator[Finding]:
+    """Every sign of trouble, before those of one cause are put together."""
+    if lost := list(adjustment.unregistered):
+        fault = f"{counted(len(lost), 'scan')} could not be registered: {listing(lost)}"
+        yield Finding("scans-unregistered", fault, scans=lost)
+    yield from adjustment.doubts
+    if rejected := adjustment.rejected:
+        names = listing((f"{each.label} ({1000 * each.size:.2f} mm)" for each in rejected), 3)
+        fault = f"{counted(len(rejected), 'observation')} rejected as blunders: {names}"
+        yield Finding("blunders-rejected", fault, **concerning(rejected))
+    if pairs := [(link.first, link.second) for link in adjustment.placed_links if link.is_contradicted]:
+        fault = f"registered scans overlap but do not agree: {listing(map('–'.join, pairs))}"
+        yield Finding("links-contradicted", fault, scans=[name for pair in pairs for name in pair])
+    if adjustment.reliability is None:
+        fault = "the normal equations are singular: some scan is not determined, and there is no precision"
+        yield Finding("singular", fault)
+        return
+    for check in (_fit, _reliability, _check_points):
+        yield from check(adjustment)
+
+
+def _about_rows(adjustment: "Adjustment", code: str, rows: Bools, fault: str, remedy: str = "") -> Finding:
+    """`fault` is followed by the worst rows' names."""
+    ordered = np.flatnonzero(rows)[np.argsort(-adjustment.tests.statistic[rows], kind="stable")].tolist()
+    block = adjustment.block
+    return Finding(code, f"{fault}: {listing(map(block.label, ordered), 3)}", remedy, **block.concerning(ordered))
+
+
+def _fit(adjustment: "Adjustment") -> Iterator[Finding]:
+    block, sigma0, test = adjustment.block, adjustment.sigma0 or 0.0, adjustment.precision.global_test
+    if test is not None and sigma0 > test.upper:
+        fault = f"the global test fails: σ0 is {sigma0:.4g}, above {test.upper:.3f}"
+        yield Finding("global-test", fault, "the data are worse than their sigmas, or the model does not fit")
+    tests, is_blind = adjustment.tests, test is not None and block.least_variance**0.5 < sigma0 < _SIGMAS_FAR_TOO_LARGE
+    if is_blind and (hidden := adjustment.kept & ~tests.failed & (tests.statistic > sigma0 * tests.critical)).any():
+        fault = f"the sigmas are {1 / sigma0:.0f} times the residuals, which hides probable blunders"
+        remedy = "lower the sigmas (the config's sigma is in metres)"
+        yield _about_rows(adjustment, "blunders-hidden", hidden, fault, remedy)
+    elif test is not None and sigma0 <= test.upper:
+        return
+    is_poor = adjustment.rms > _POOR_FIT * block.radii * adjustment.state.poses.scale.mean(axis=1)
+    if poor := [adjustment.scans[scan] for scan in np.flatnonzero(is_poor)]:
+        fault = f"the residuals of {listing(poor)} are over {_POOR_FIT:.0%} of the scan's size"
+        yield Finding("poor-fit", fault, "check the model, units and names", poor)
+
+
+def _reliability(adjustment: "Adjustment") -> Iterator[Finding]:
+    tests, block = adjustment.tests, adjustment.block
+    if (suspects := adjustment.kept & tests.failed & ~adjustment.needed).any():
+        fault = f"{counted(int(suspects.sum()), 'observation')} kept, though failing the blunder test"
+        yield _about_rows(adjustment, "blunders-kept", suspects, fault)
+    if (blind := adjustment.shared & np.isinf(tests.detectable_bias)).any() and adjustment.redundancy > 0:
+        fault = f"{counted(int(blind.sum()), 'observation')} that the result rests on cannot be fully checked"
+        yield _about_rows(adjustment, "unchecked", blind, fault)
+    if len(block.sighted) and adjustment.sigma0:
+        sighting_sigma, turns = adjustment.sigma0 / np.sqrt(block.typical_weight), adjustment.station_sigmas[:, 1]
+        if len(weak := np.flatnonzero(turns * block.radii > _WEAK * sighting_sigma)):
+            names = [adjustment.scans[scan] for scan in weak[np.argsort(-turns[weak])]]
+            worst = turns[weak].max()
+            fault = f"the attitude of {listing(names)} is weakly determined (σ up to {np.degrees(worst):.2g}°)"
+            yield Finding("weak-attitude", fault, "add ties or control", names)
+
+
+def _check_points(adjustment: "Adjustment") -> Iterator[Finding]:
+    check, block = adjustment.check, adjustment.block
+    if missing := [name for name in adjustment.options.check if name not in check.names]:
+        fault = f"no registered scan sees the check points {listing(missing)}"
+        yield Finding("check-points-unseen", fault, points=missing)
+    if not check.names or not adjustment.sigma0:
+        return
+    floor = np.eye(3) * block.least_variance / block.typical_weight
+    covariance = adjustment.point_covariances[check.points] + check.covariance + floor
+    weight = np.linalg.pinv(covariance * on_axes(~np.isnan(check.residuals)), hermitian=True)
+    distance = np.einsum("ni,nij,nj->n", misfit := np.nan_to_num(check.residuals), weight, misfit)
+    limit = adjustment.precision.confidence_factor(3, 1 - 0.01 / len(check.names))
+    if off := [name for name, each in zip(check.names, distance, strict=True) if each > limit**2]:
+        fault = f"the check points {listing(off)} are further off than the precision allows"
+        yield Finding("check-points-off", fault, points=off)

@@ -1,0 +1,82 @@
+"""What a user should look at before trusting a result. docs/findings.md explains every code."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any, Self
+
+# The result is incomplete. Every other finding is a warning.
+_ERRORS = ("singular", "not-converged", "scans-unregistered")
+
+
+@dataclass(frozen=True, eq=False)
+class Finding(str):
+    """A finding is also its own sentence, so it prints, joins and compares as text."""
+
+    code: str
+    fault: str
+    remedy: str = ""
+    scans: Sequence[str] = ()
+    points: Sequence[str] = ()
+    related: tuple["Finding", ...] = ()  # the other signs of the same cause
+
+    def __new__(cls, code: str, fault: str, remedy: str = "", *_: Any, **__: Any) -> Self:
+        return super().__new__(cls, f"{fault}; {remedy}" if remedy else fault)
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return self.code, self.fault, self.remedy
+
+    def __post_init__(self) -> None:
+        for names in ("scans", "points"):
+            object.__setattr__(self, names, tuple(dict.fromkeys(getattr(self, names))))
+
+    @property
+    def message(self) -> str:
+        return str(self)
+
+    @property
+    def severity(self) -> str:
+        return "error" if self.code in _ERRORS else "warning"
+
+
+_MISFIT = ("global-test", "poor-fit", "blunders-kept", "blunders-needed", "check-points-off")
+_WEAKNESS = ("unchecked", "weak-attitude", "bridge")
+_REJECTION = ("blunders-rejected", "blunders-ambiguous", "many-rejected")
+# What each cause brings with it, the deepest causes first.
+_SIGNS = {
+    "singular": ("not-converged", "thin-geometry"),
+    "not-converged": _MISFIT,
+    "lookalike-names": ("scans-unregistered", *_WEAKNESS),
+    "scans-unregistered": (*_REJECTION, "blunders-needed"),
+    "ties-without-sigma": _REJECTION,
+    "poor-fit": _MISFIT + _REJECTION,
+    "scan-mostly-rejected": _REJECTION + _WEAKNESS + _MISFIT,
+    "blunders-needed": _MISFIT + _WEAKNESS,
+    "blunders-kept": _MISFIT,
+    "blunders-ambiguous": _REJECTION + _WEAKNESS,
+    "blunders-rejected": _REJECTION + _WEAKNESS,
+    "global-test": _MISFIT,
+    "no-redundancy": _WEAKNESS,
+    "thin-geometry": _WEAKNESS,
+    "links-strained": ("links-doubtful", "links-unsettled", "links-contradicted"),
+}
+
+
+def _explains(cause: Finding, sign: Finding) -> bool:
+    """An error spreads, so its signs need only touch it. A weakness elsewhere, though, has a cause of its own."""
+    if sign.code not in _SIGNS.get(cause.code, ()):
+        return False
+    names = [(set(own), its) for own, its in ((sign.scans, cause.scans), (sign.points, cause.points)) if own and its]
+    # A finding that names nothing is of the whole job.
+    return not names or any(own <= set(its) if sign.code in _WEAKNESS else own & set(its) for own, its in names)
+
+
+def one_for_each_cause(findings: Iterable[Finding]) -> list[Finding]:
+    """The signs of one cause stand under the gravest of them, or else under the deepest. Errors come first."""
+    groups: list[list[Finding]] = []
+    for new in findings:
+        joined = [group for group in groups if any(_explains(new, old) or _explains(old, new) for old in group)]
+        groups = [group for group in groups if group not in joined] + [[*chain(*joined), new]]
+    depth = [*_ERRORS, *_SIGNS]
+    ranked = (sorted(group, key=lambda each: [*depth, each.code].index(each.code)) for group in groups)
+    return sorted((replace(first, related=tuple(rest)) for first, *rest in ranked), key=lambda each: each.severity)

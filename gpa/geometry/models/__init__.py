@@ -1,0 +1,67 @@
+"""The registry of models, and a model for each of many scans."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpa.errors import choice
+from gpa.geometry.arrays import Bools, Groups, Ints, all_in_row, any_in_row
+from gpa.geometry.models.model import Affine, Levelled, Model, Rigid, Similarity
+
+MODELS = (Levelled(), Rigid(), Similarity(), Affine())
+MODEL_NAMES = tuple(model.name for model in MODELS)
+_FREES = np.array([np.isin(np.arange(9), model.frees) for model in MODELS])
+
+
+def model_named(name: str) -> Model:
+    return MODELS[MODEL_NAMES.index(choice("model", name, MODEL_NAMES))]
+
+
+def _narrowest_with(terms: Bools) -> Ints:
+    """For (..., 9) terms, the place in the registry of the model that has them with the fewest others."""
+    return np.where((terms[..., None, :] <= _FREES).all(axis=-1), _FREES.sum(axis=1), 99).argmin(axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Models:
+    index: Ints  # by scan: its model's place in the registry
+
+    @classmethod
+    def of(cls, models: Iterable[Model]) -> "Models":
+        return cls(np.array([MODEL_NAMES.index(model.name) for model in models], np.intp))
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, scan: int) -> Model:
+        return MODELS[self.index[scan]]
+
+    def only(self, scans: Ints | Bools | list[int]) -> "Models":
+        return Models(self.index[scans])
+
+    def each(self) -> Iterator[tuple[Model, Bools]]:
+        """Each model that occurs, with its scans."""
+        return ((MODELS[place], self.index == place) for place in np.flatnonzero(np.bincount(self.index)))
+
+    @property
+    def frees(self) -> Bools:
+        """(scans, 9)"""
+        return _FREES[self.index]
+
+    @property
+    def unknowns(self) -> Ints:
+        return _FREES.sum(axis=1)[self.index]
+
+    @property
+    def widest(self) -> Model:
+        """The model that contains them all."""
+        return MODELS[_narrowest_with(any_in_row(self.frees.T))]
+
+    @property
+    def common(self) -> Model:
+        """The motions that all the scans can make together."""
+        return MODELS[_narrowest_with(all_in_row(self.frees.T))]
+
+    def common_to(self, groups: Groups) -> "Models":
+        return Models(_narrowest_with(groups.reduce(np.minimum, self.frees) > 0))

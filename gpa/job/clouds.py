@@ -1,0 +1,102 @@
+"""The steps that work on a job's clouds: matching them, and exporting them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from gpa.adjustment.adjustment import Adjustment
+from gpa.adjustment.survey import Survey
+from gpa.errors import listing
+from gpa.findings import Finding
+from gpa.formats.clouds.stream import Export, Placed
+from gpa.formats.clouds.write import Exported, export
+from gpa.formats.files import PARTIAL, file_stems
+from gpa.formats.output_folder import CACHE, CLOUDS
+from gpa.formats.registry import CLOUD_FORMATS
+from gpa.geometry.arrays import Floats, lengths
+from gpa.geometry.transform import moved
+from gpa.job.job import Job, ScanCloud
+from gpa.runtime.cache import Cache
+from gpa.runtime.executor import Executor
+
+_POINTS_IN_THE_PICTURE = 1_500_000
+
+
+def add_cloud_links(job: Job, checksums: dict[Path, str], executor: Executor) -> Survey:
+    if not job.matches_clouds:
+        return job.survey
+    from gpa.clouds.register import Source, match_clouds
+    from gpa.clouds.settings import Matching
+
+    def source(cloud: ScanCloud) -> Source:
+        path = cloud.stored.path
+        return Source(cloud.points, f"{checksums[path]} {path.suffix} {cloud.stored.index} {cloud.scan_from_stored}")
+
+    settings = Matching.of(job.config.matching.model_dump(exclude_none=True) if job.config.matching else {})
+    cache = Cache((job.folder.path / CACHE).resolve() if job.config.cache else None)
+    sources = {name: source(cloud) for name, cloud in job.clouds.items()}
+    return match_clouds(job.survey, sources, settings, executor, cache)
+
+
+def export_clouds(job: Job, adjustment: Adjustment, folder: Path, executor: Executor) -> list[Exported]:
+    output, clouds = job.config.output, job.clouds
+    placed = [
+        Placed(name, clouds[name].stored, adjustment.transforms[name] @ clouds[name].scan_from_stored)
+        for name in adjustment.scans
+        if name in clouds
+    ]
+    if not placed:
+        return []
+    form, stems = CLOUD_FORMATS[f".{output.format}"], file_stems(adjustment.scans)
+    if output.merge or form.holds_scans:
+        files = {"merged" if output.merge else "scans": placed}
+    else:
+        files = {stems[each.name]: [each] for each in placed}
+    how = output.merge, output.voxel, job.crs, _POINTS_IN_THE_PICTURE // len(placed) + 1
+    clouds_folder = (folder / CLOUDS).resolve()
+    tasks = [(Export(tuple(scans), clouds_folder / f"{stem}.{output.format}", *how),) for stem, scans in files.items()]
+    heavy = form.writes_whole or any(CLOUD_FORMATS[each.scan.path.suffix.lower()].reads_whole for each in placed)
+    exported = executor.map("Exporting clouds", export, tasks, heavy=heavy)
+    for leftover in (folder / CLOUDS).glob(f"{PARTIAL}*"):  # of a worker that died while writing
+        leftover.unlink()
+    return exported
+
+
+def check_files(job: Job, adjustment: Adjustment, exported: list[Exported]) -> Adjustment:
+    """The adjustment, with what reading and writing its files has shown."""
+    notes = list(job.notes)
+    if exported and (bare := [name for name in adjustment.scans if name not in job.clouds]):
+        notes.append(f"no cloud is named for the scans {listing(bare)}, so none is exported for them")
+    notes += [note for each in exported for note in each.notes]
+    doubts = _ties_off_their_clouds(adjustment, {name: xyz for each in exported for name, xyz in each.samples.items()})
+    return replace(adjustment, file_doubts=tuple(doubts), file_notes=tuple(_grouped(notes, job.inputs)))
+
+
+def _ties_off_their_clouds(adjustment: Adjustment, samples: dict[str, Floats]) -> Iterator[Finding]:
+    """Ties in another frame or unit than their cloud give a perfect adjustment and a wrong cloud."""
+    astray = []
+    for scan, name in enumerate(adjustment.scans):
+        if len(samples.get(name, ())) > 1 and len(ties := adjustment.block.ties_of(scan)) > 1:
+            ties = moved(adjustment.matrices[scan], ties)
+            low, high = samples[name].min(axis=0), samples[name].max(axis=0)
+            outside, size = np.median(lengths(ties - np.clip(ties, low, high))), lengths(high - low)
+            if outside > size or size > 300 * lengths(np.ptp(ties, axis=0)):
+                astray.append(name)
+    if astray:
+        fault = f"the ties of {listing(astray)} do not lie on the scan's cloud"
+        yield Finding("ties-off-cloud", fault, "check that both have one unit and one frame (stored_poses)", astray)
+
+
+def _grouped(notes: list[str], inputs: tuple[Path, ...]) -> list[str]:
+    """One line for a remark that many files share."""
+    names = {str(path) for path in inputs}
+    files: dict[str, list[str]] = {}
+    for note in dict.fromkeys(notes):
+        place, _, remark = note.partition(": ")
+        if place in names:
+            files.setdefault(remark, []).append(Path(place).name)
+        else:
+            files[note] = []
+    return [f"{listing(places, 3)}: {remark}" if places else remark for remark, places in files.items()]

@@ -1,0 +1,55 @@
+"""A job: its config, its survey and its clouds, ready to run."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from gpa.adjustment.survey import Survey
+from gpa.formats.clouds.cloud import Cloud, StoredScan
+from gpa.formats.output_folder import OutputFolder
+from gpa.geometry.arrays import Floats
+from gpa.geometry.transform import Transform
+from gpa.job.config import Config, ConfigFile
+from gpa.runtime.cluster import ClusterExecutor
+from gpa.runtime.executor import Executor
+from gpa.runtime.progress import Progress
+
+
+@dataclass(frozen=True)
+class ScanCloud:
+    stored: StoredScan
+    scan_from_stored: Transform  # the stored pose if it is applied on reading, or else the identity
+
+    def points(self) -> Iterator[Floats]:
+        return (self.scan_from_stored.apply(chunk.xyz) for chunk in self.stored.chunks())
+
+    def whole(self) -> Cloud:
+        return self.stored.whole().moved(self.scan_from_stored)
+
+
+@dataclass(frozen=True)
+class Job:
+    file: ConfigFile
+    folder: OutputFolder
+    inputs: tuple[Path, ...]
+    survey: Survey
+    clouds: dict[str, ScanCloud]
+    matches_clouds: bool
+    control_path: Path | None
+    crs: str | None  # as WKT
+    converted_from: dict[str, str]  # the units of the source (ties) and target (control)
+    notes: tuple[str, ...]
+
+    @property
+    def config(self) -> Config:
+        return self.file.config
+
+    @contextmanager
+    def executor(self, progress: Progress) -> Iterator[Executor]:
+        local, cluster = Executor(self.config.threads, progress), self.config.cluster
+        executor = ClusterExecutor(cluster.address, cluster.timeout, progress) if cluster else local
+        with ExitStack() as stack:
+            with self.file.locating(self.inputs):
+                stack.enter_context(executor)
+            yield executor

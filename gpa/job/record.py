@@ -1,0 +1,52 @@
+"""The record of a run: what went in, and the results that came out."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from gpa.adjustment.adjustment import Adjustment
+from gpa.formats.clouds.write import Exported
+from gpa.formats.files import sha256
+from gpa.formats.output_folder import CONFIG, REPORT
+from gpa.formats.results import Provenance, write_results
+from gpa.job.job import Job
+from gpa.job.paths import joined, relative_path
+from gpa.report.page import write_report
+from gpa.runtime.executor import Executor
+
+
+def checksum_inputs(job: Job, executor: Executor) -> dict[Path, str]:
+    """Workers take the clouds. The config and the tables need not be on shared storage."""
+    clouds = list(dict.fromkeys(cloud.stored.path for cloud in job.clouds.values()))
+    digests = dict(zip(clouds, executor.map("Checksums", sha256, [(path,) for path in clouds]), strict=True))
+    return {path: digests.get(path) or sha256(path) for path in job.inputs}
+
+
+def write_record(
+    job: Job, adjustment: Adjustment, checksums: dict[Path, str], exported: list[Exported], folder: Path
+) -> None:
+    settings, path = _resolved_config(job, adjustment.reference), job.file.path
+    named = {relative_path(file, path.parent): digest for file, digest in checksums.items()}
+    provenance = Provenance(path.stem, settings, named, job.config.stored_poses, job.converted_from, exported)
+    (folder / CONFIG).write_text(settings, encoding="utf-8")
+    write_report(folder / REPORT, adjustment, provenance)
+    write_results(folder, adjustment, provenance)
+
+
+def _resolved_config(job: Job, reference: str | None) -> str:
+    """Every default filled in, and paths that hold from the output folder."""
+
+    def rebased(value: Any, key: str = "") -> Any:
+        if isinstance(value, dict):
+            return {name: rebased(each, name) for name, each in value.items()}
+        if isinstance(value, str) and key in ("file", "cloud", "poses"):
+            return relative_path(joined(job.file.path.parent, value), job.folder.path)
+        return list(map(rebased, value)) if isinstance(value, list) else value
+
+    settings = {key: value for key, value in rebased(job.config.model_dump(exclude_none=True)).items() if value != []}
+    settings["output"]["directory"], settings["match_clouds"] = ".", job.matches_clouds
+    if reference is not None:
+        settings["reference"] = reference
+    dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+    return yaml.dump(settings, Dumper=dumper, sort_keys=False, allow_unicode=True, default_flow_style=None)

@@ -1,0 +1,36 @@
+"""Whether two point sets fit badly only because one is mirrored, or in another unit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gpa.geometry.arrays import Bools, Floats
+from gpa.geometry.models.model import SCALE, STRETCHES, Model, Similarity
+from gpa.geometry.moments import THIN, Moments, trace
+
+# One fit is far better than another when its misfit is this many times smaller.
+FAR_BETTER = 5.0
+_POOR_FIT = 0.004
+_OTHER_UNIT = 0.2
+
+
+def looks_mirrored(moments: Moments, model: Model) -> Bools:
+    """Whether the source fits clearly better with one axis reversed. Needs more than the minimum of points."""
+    if model.has(STRETCHES):
+        return np.linalg.det(moments.cross) < 0
+    flip = np.ones(moments.cross.shape[-1])
+    flip[0] = -1
+    mirror = replace(moments, cross=moments.cross * flip, source=moments.source * np.outer(flip, flip))
+    return _clearly_better(mirror.mean_square_misfit(model.seeding_fit(mirror)), moments, model)
+
+
+def looks_rescaled(moments: Moments, model: Model) -> Bools:
+    """Whether a model without scale fails only because the two sets differ in size, as with another unit."""
+    scaled = moments.mean_square_misfit(Similarity().seeding_fit(moments))
+    differ = (np.abs(moments.size_ratio - 1) > _OTHER_UNIT) & (not model.has(SCALE))
+    return differ & _clearly_better(scaled, moments, model)
+
+
+def _clearly_better(other_misfit: Floats, moments: Moments, model: Model) -> Bools:
+    misfit, size = moments.mean_square_misfit(model.seeding_fit(moments)), trace(moments.target)
+    return (misfit > FAR_BETTER**2 * other_misfit) & (misfit > _POOR_FIT**2 * size) & (other_misfit < THIN**2 * size)
