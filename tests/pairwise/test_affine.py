@@ -1,11 +1,14 @@
 """The nine-parameter solvers."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 import gpa
+from gpa.pairwise.affine import albertz_kreiling
 from gpa.pairwise.quadratic import Family
 from tests.helpers import PUBLISHED, cli
 from tools.simulate.pairs import MILD, STRONG, national_network
@@ -41,6 +44,19 @@ def test_the_papers_ranking_under_strong_anisotropy(start):
     assert best.sum_of_squares < pz.sum_of_squares < 1.5 * best.sum_of_squares
     assert pz.scales == pytest.approx(STRONG.scales, abs=1e-4) and best.scales == pytest.approx(STRONG.scales, abs=1e-4)
     assert "too strong for ABC" in abc.warnings[0] and not pz.warnings and not best.warnings
+
+
+def test_the_albertz_kreiling_start_is_the_targets_spread_over_the_sources():
+    """Paláncz et al. 2010, eq. 42. PZ reaches the same scales from any start, so no fit shows this one."""
+    source = np.array([[0, 0, 0], [4, 0, 1], [0, 6, 2], [8, 2, 9.0]]) + 100
+    target = np.array([[0, 0, 0], [1, 0, 30], [2, 12, 10], [5, 8, 20.0]]) - 50
+    centroids = SimpleNamespace(source_mean=source.mean(axis=0), target_mean=target.mean(axis=0))
+    by_hand = [
+        (2 + 1 + 0 + 3) / (3 + 1 + 3 + 5),
+        (5 + 5 + 7 + 3) / (2 + 2 + 4 + 0),
+        (15 + 15 + 5 + 5) / (3 + 2 + 1 + 6),
+    ]
+    assert albertz_kreiling(source, target, centroids) == pytest.approx(by_hand)
 
 
 def test_under_mild_anisotropy_abc_beats_helmert():

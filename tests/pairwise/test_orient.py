@@ -1,6 +1,8 @@
 import numpy as np
 import pyproj
 import pytest
+from scipy.optimize import least_squares
+from scipy.spatial.transform import Rotation
 
 import gpa
 from tests.helpers import PUBLISHED, cli, read_rows, write_rows
@@ -105,6 +107,35 @@ def test_the_sigmas_match_the_scatter_of_simulated_set_ups(weighting):
     assert np.sqrt(np.mean(np.square(errors), axis=0) / np.mean(np.square(stated), axis=0)) == pytest.approx(
         [1, 1, 1], abs=0.13
     )
+
+
+@pytest.mark.parametrize("degrees_north", [-33.0, 70.0])
+def test_the_sigmas_of_the_deflection_are_those_of_a_tilt_in_the_local_frame(degrees_north):
+    """ξ and η are the vertical's tilts to the north and the east, so their sigmas do not depend on the latitude."""
+    random, longitude, latitude = np.random.default_rng(1), np.radians(20.0), np.radians(degrees_north)
+    up = np.array([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)])
+    east = np.array([-np.sin(longitude), np.cos(longitude), 0])
+    station = np.array(pyproj.Transformer.from_pipeline("+proj=cart +ellps=WGS84").transform(20, degrees_north, 300))
+    local, sigmas = random.uniform([-1500, -400, -100], [1500, 400, 200], (7, 3)), random.uniform(1, 4, (2, 7)) / 3600
+
+    def readings(turn):
+        x, y, z = Rotation.from_rotvec(turn / 3600, degrees=True).apply(local).T
+        return np.degrees([np.arctan2(x, y), np.arctan2(z, np.hypot(x, y))])
+
+    observed = random.normal(readings(np.zeros(3)), sigmas)
+    own = least_squares(lambda turn: ((observed - readings(turn)) / sigmas).ravel(), np.ones(3), jac="3-point")
+    about_east, about_north, _ = np.sqrt(np.diag(np.linalg.inv(own.jac.T @ own.jac)) * 2 * own.cost / (14 - 3))
+    found = gpa.orient(
+        station,
+        station + local @ np.array([east, np.cross(up, east), up]),
+        *observed,
+        angles="deg",
+        clockwise=True,
+        sigma_horizontal=sigmas[0],
+        sigma_vertical=sigmas[1],
+        weighting="sigma",
+    )
+    assert (found.sigmas["xi"], found.sigmas["eta"]) == pytest.approx((about_east, about_north), rel=1e-3)
 
 
 def test_local_coordinates_and_unknown_stations_are_refused():
