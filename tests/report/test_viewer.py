@@ -2,7 +2,6 @@
 
 import os
 import queue
-import shutil
 import subprocess
 import sys
 import threading
@@ -15,7 +14,6 @@ from scipy.spatial import cKDTree
 import gpa
 from gpa.formats.run_folder import SavedRun
 from gpa.report.plan import scan_colour
-from tests.conftest import require
 from tests.helpers import ROOT, config, process, read_with_open3d
 
 WORKSHOP = ROOT / "scans/workshop"
@@ -26,15 +24,6 @@ def demo(tmp_path_factory):
     folder = tmp_path_factory.mktemp("demo")
     gpa.run(ROOT / "configs/demo.yaml", folder)
     return folder
-
-
-@pytest.fixture(scope="module")
-def screen():
-    require(shutil.which("Xvfb") and shutil.which("xdotool"), "Xvfb or xdotool")
-    command = ["Xvfb", "-displayfd", "1", "-screen", "0", "1400x900x24", "-nolisten", "tcp"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True) as server:
-        yield {**os.environ, "DISPLAY": f":{server.stdout.readline().strip()}", "WAYLAND_DISPLAY": ""}
-        server.terminate()
 
 
 def test_the_screenshot_shows_every_scan_in_its_colour(demo, screen, tmp_path):
