@@ -28,7 +28,7 @@ def findings_about(adjustment: "Adjustment") -> Iterator[Finding]:
         yield Finding("scans-unregistered", fault, scans=lost)
     yield from adjustment.doubts
     if rejected := adjustment.rejected:
-        names = listing((f"{each.label} ({1000 * each.size:.2f} mm)" for each in rejected), 3)
+        names = listing((f"{each.label} ({1000 * each.ground_size:.2f} mm)" for each in rejected), 3)
         fault = f"{counted(len(rejected), 'observation')} rejected as blunders: {names}"
         yield Finding("blunders-rejected", fault, **concerning(rejected))
     if pairs := [(link.first, link.second) for link in adjustment.placed_links if link.is_contradicted]:

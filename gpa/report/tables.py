@@ -171,7 +171,9 @@ def observations(adjustment: Adjustment, kind: int, most: int) -> Table:
     own, residuals, tests = adjustment.block.observations[kind], adjustment.residuals, adjustment.tests
     rows = np.flatnonzero(adjustment.block.row_kind == kind)
     offsets, size = adjustment.offsets[rows], lengths(adjustment.offsets[rows])
-    misfit = lengths(adjustment.reliability.errors(rows)) if adjustment.reliability else np.full(len(rows), np.nan)
+    misfit = bias = np.full(len(rows), np.nan)
+    if reliability := adjustment.reliability:
+        misfit, bias = reliability.ground_sizes(rows), reliability.ground_bias[rows]
     unchecked = tests.unchecked[rows]
     ends: list[tuple[str, object]] = [("Scan", residuals.scan)] * bool(own.scans)
     ends += [("Point", residuals.point), ("To", residuals.to)][: len(own.points)]
@@ -183,7 +185,7 @@ def observations(adjustment: Adjustment, kind: int, most: int) -> Table:
         ("Misfit if freed (mm)", np.where(unchecked, np.nan, misfit), millimetres),
         ("Redundancy", tests.redundancy[rows], number),
         ("Statistic", np.where(unchecked, np.nan, tests.statistic[rows]), number),
-        ("MDB (mm)", tests.detectable_bias[rows], millimetres),
+        ("MDB (mm)", bias, millimetres),
         ("Status", np.array(adjustment.status, object)[rows], None),
     ]
     order = np.lexsort((-tests.statistic[rows], -size, ~adjustment.kept[rows]))
@@ -213,7 +215,7 @@ def rejections(adjustment: Adjustment, most: int) -> Table:
     columns: list[Column] = [
         ("Scan", [f"({each.kind})" if each.scan is None else each.scan for each in rejected], None),
         ("Point", [each.point if each.to is None else f"{each.point}–{each.to}" for each in rejected], None),
-        ("Size (mm)", [each.size for each in rejected], millimetres),
+        ("Size (mm)", [each.ground_size for each in rejected], millimetres),
         ("Statistic", [each.statistic for each in rejected], number),
         ("Critical", [each.critical for each in rejected], number),
         ("Remark", [each.remark or NONE for each in rejected], None),

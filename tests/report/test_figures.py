@@ -58,13 +58,13 @@ def name_of(row):
     return tuple(row[heading] for heading in NAMES if heading in row)
 
 
-def assert_rows(table, expected, leave=()):
+def assert_rows(table, expected):
     """Each row is an expected one, and each of its numbers has an expected value."""
     assert len(set(map(name_of, table.rows))) == len(table.rows)
     for row in table.rows:
         own = expected[name_of(row)]
         assert table.numeric <= own.keys(), "a column has no expected value"
-        headings = (row.keys() & own.keys()) - set(leave)
+        headings = row.keys() & own.keys()
         assert {key: row[key] for key in headings} == {key: own[key] for key in headings}, name_of(row)
 
 
@@ -180,12 +180,6 @@ def in_either_order(table, expected):
     return {pair if pair in listed else pair[::-1]: row for pair, row in expected.items()}
 
 
-def of_scaled_scans(own, name):
-    """The columns that are left to the test of scaled scans."""
-    scaled = own.design.model in ("similarity", "affine") and name != "control"
-    return {"Size (mm)", "MDB (mm)", "Misfit if freed (mm)"} if scaled else set()
-
-
 def test_the_page_has_no_table_without_expected_values(job):
     assert job.page.tables.keys() == {name for name, rows in TABLES.items() if rows(job.own)}
 
@@ -197,18 +191,9 @@ def test_every_cell_of_a_table(job, name):
         return
     table = job.page.tables[name]
     expected = in_either_order(table, expected) if name == "links" else expected
-    assert_rows(table, expected, leave=of_scaled_scans(job.own, name))
-    # The table of sightings may leave out the rejected ones, and the misfits.
-    rows = {key for key, row in expected.items() if name != "sightings" or row["Status"] != "rejected"}
-    columns = next(iter(expected.values())).keys() - ({"Misfit if freed (mm)"} if name == "sightings" else set())
-    assert rows <= set(map(name_of, table.rows)) and columns <= table.rows[0].keys()
-
-
-@pytest.mark.xfail(strict=True, reason="a sighting's size and MDB are in its scan's unit, its residual in the world's")
-@pytest.mark.parametrize("name", ["rejections", "sightings"])
-def test_the_errors_of_scaled_scans_are_in_the_worlds_millimetres(tmp_path, name):
-    own = adjusted("similarity, worse than its sigmas")
-    assert_rows(run(own.survey.write(tmp_path)).page.tables[name], TABLES[name](own))
+    assert_rows(table, expected)
+    assert expected.keys() == set(map(name_of, table.rows))
+    assert next(iter(expected.values())).keys() <= table.rows[0].keys()
 
 
 def sigma0_figure(own):
@@ -280,7 +265,7 @@ def test_the_terminal(job):
     assert global_test_words(own) in lines[1] and numbers(lines[2]) == [job.result["iterations"]]
 
     worst = tables.pop("Worst residuals")
-    assert_rows(worst, sighting_rows(own), leave=of_scaled_scans(own, "sightings"))
+    assert_rows(worst, sighting_rows(own))
     kept = sorted((each for each in own.sightings if each.kept), key=lambda each: -length(each.offset))
     shown = [name for name in map(name_of, worst.rows) if own.judged[name].kept]
     assert shown and set(shown) == {(each.scan, each.point) for each in kept[: len(shown)]}
@@ -290,7 +275,7 @@ def test_the_terminal(job):
     assert tables.keys() == {title for title, name in whole.items() if TABLES[name](own)}
     for title, table in tables.items():
         expected = TABLES[whole[title]](own)
-        assert_rows(table, expected, leave=of_scaled_scans(own, whole[title]))
+        assert_rows(table, expected)
         assert len(table.rows) == len(expected)
         assert numerals(table.note) == (list(map(mm, own.check_rmse)) if title == "Check points" else [])
 

@@ -24,6 +24,7 @@ class Rejection:
     critical: float
     rivals: tuple[tuple[str | None, str], ...]  # (scan, point) of those that it cannot be told from
     suggestion: str | None  # the target on which it sits
+    ground_size: float  # `size` in the world's unit, which differs for a scaled scan
     kind: str
     to: str | None  # its second point
     label: str
@@ -43,7 +44,7 @@ def describe(reliability: Reliability, rows: Ints) -> list[Rejection]:
     rows = rows[np.argsort(-tests.statistic[rows], kind="stable")]
     rivals, west_to_east = reliability.rivals(), np.argsort(reliability.state.points[:, 0])
     found = []
-    for row, error in zip(rows.tolist(), reliability.errors(rows), strict=True):
+    for row, error, size in zip(rows.tolist(), reliability.errors(rows), reliability.ground_sizes(rows), strict=True):
         scan, point, to = block.names_of(row)
         is_placed = not reliability.kept[row] and block.locates[row]
         target = _target_under(reliability, row, west_to_east) if is_placed else None
@@ -53,7 +54,8 @@ def describe(reliability: Reliability, rows: Ints) -> list[Rejection]:
         evidence = tuple(error.tolist()), float(lengths(error)), float(tests.statistic[row]), float(tests.critical[row])
         others = tuple((scan, point) for scan, point, _ in map(block.names_of, own))
         kind = block.observations[block.row_kind[row]].name
-        found.append(Rejection(scan, point, *evidence, others, target, kind, to, block.label(row), "; ".join(remarks)))
+        words = block.label(row), "; ".join(remarks)
+        found.append(Rejection(scan, point, *evidence, others, target, float(size), kind, to, *words))
     return found
 
 

@@ -8,7 +8,8 @@ from gpa.adjustment.block import Block
 from gpa.adjustment.observations.residual_test import ResidualTest
 from gpa.adjustment.problem import State
 from gpa.adjustment.sparse.normal import Normal
-from gpa.geometry.arrays import Bools, Floats, Ints, padded, squared, times, transposed
+from gpa.geometry.arrays import Bools, Floats, Ints, lengths, padded, squared, times, transposed
+from gpa.geometry.models.model import SCALE
 from gpa.geometry.moments import trace
 from gpa.pairwise.snooping import Snooping, pseudo_inverse_root
 from gpa.runtime.blas import threads_for
@@ -65,13 +66,33 @@ class Reliability:
         return Snooping(vector, cofactor, self.kept, cost, redundancy, has_sigmas, block.least_variance, significance)
 
     @cached_property
+    def _to_ground(self) -> Floats:
+        """As `unwhiten`, but to the world's axes and unit."""
+        rows, unwhiten = self.block.sighted, self.unwhiten.copy()
+        unwhiten[rows] = self.state.poses.linear[self.block.by_scan.index] @ unwhiten[rows]
+        return unwhiten
+
+    @cached_property
+    def _axes(self) -> Ints:
+        return np.concatenate([each.axes[:, : 2 if self._flat else 3].sum(axis=1) for each in self._tested])
+
+    @cached_property
     def detectable_bias(self) -> Floats:
-        axes = np.concatenate([each.axes[:, : 2 if self._flat else 3].sum(axis=1) for each in self._tested])
-        return self.tests.detectable_bias(self.unwhiten, axes)
+        return self.tests.detectable_bias(self.unwhiten, self._axes)
+
+    @cached_property
+    def ground_bias(self) -> Floats:
+        """The detectable bias in the world's unit."""
+        is_scaled = self.state.poses.model.has(SCALE)
+        return self.tests.detectable_bias(self._to_ground, self._axes) if is_scaled else self.detectable_bias
 
     def errors(self, rows: Ints) -> Floats:
         """Of some rows, as all the others see them, in the frames that they were measured in."""
         return times(self.unwhiten[rows], self.tests.error(rows))
+
+    def ground_sizes(self, rows: Ints) -> Floats:
+        """The lengths of their errors in the world's unit."""
+        return lengths(times(self._to_ground[rows], self.tests.error(rows)))
 
     def test_of(self, row: int) -> tuple[ResidualTest, int]:
         """A row's kind, and its number there."""
