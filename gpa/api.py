@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpa.adjustment.adjust import adjust_survey
+from gpa.adjustment.measured import Rows, with_tables
 from gpa.adjustment.options import Options
 from gpa.adjustment.survey import Survey
 from gpa.errors import InputError, counted
@@ -56,8 +57,12 @@ def adjust(
     significance: float = SIGNIFICANCE,
     datum: str = "reference",
     progress: Progress = silent,
+    **tables: Rows | None,
 ) -> Result:
-    """Register all scans from their tie points. The arguments mean what the config keys of the same names do."""
+    """Register all scans from their tie points. The arguments mean what the config keys of the same names do.
+
+    `tables` are measurements, such as `distances=[("A", "B", 2.5, 0.001)]`: a list of rows, each as in the table.
+    """
     if not isinstance(ties, Ties) or not isinstance(control, Control | None):
         raise InputError(
             "give the ties as gpa.Ties(scan_names, point_names, xyz) and the control as gpa.Control(names, xyz)"
@@ -66,7 +71,7 @@ def adjust(
     tests = {"check": check, "blunders": blunders, "significance": significance}
     options = Options.of(model=model, scan_models=scan_models, solver=solver, **frame, **tests)
     with threads_for(len(ties.scans)):
-        return Result(adjust_survey(Survey.of(ties, control, options), progress))
+        return Result(adjust_survey(with_tables(Survey.of(ties, control, options), tables), progress))
 
 
 def register(
@@ -81,6 +86,7 @@ def register(
     matching: Mapping[str, float] | None = None,
     threads: int | None = None,
     progress: Progress = silent,
+    **tables: Rows | None,
 ) -> Result:
     """Register (n, 3) clouds by their overlaps. Poses are optional, for all scans or some; so are ties and control."""
     from gpa.clouds.register import Source, match_clouds
@@ -98,6 +104,7 @@ def register(
             raise InputError(f"the cloud {name} is empty; leave it out")
     options = Options.of(model=model, reference=reference, poses=poses, blunders=blunders)
     survey = Survey.of(Ties([], [], np.zeros((0, 3))) if ties is None else ties, control, options, list(points))
+    survey = with_tables(survey, tables)
     sources = {name: Source(partial(_chunks, xyz)) for name, xyz in points.items()}
     with Executor(threads, progress) as executor:
         survey = match_clouds(survey, sources, Matching.of(matching or {}), executor, Cache())

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from gpa.adjustment.block import Block
+from gpa.adjustment.block import Block, stations_in_scans
 from gpa.adjustment.doubts import doubts_about
 from gpa.adjustment.observations.cloud_links import CloudLink
 from gpa.adjustment.options import Options
 from gpa.adjustment.problem import State
-from gpa.adjustment.statistics.precision import Precision, stations_in_scans
+from gpa.adjustment.statistics.precision import Precision
 from gpa.adjustment.statistics.rejections import Rejection, describe
 from gpa.adjustment.statistics.reliability import Reliability, assess
 from gpa.adjustment.verdict import findings_about

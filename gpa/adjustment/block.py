@@ -7,17 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from gpa.adjustment.observations.base import Observations
 from gpa.adjustment.problem import Problem, State, split_by_kind
 from gpa.adjustment.solvers.newton import newton
 from gpa.adjustment.sparse.structure import Structure
 from gpa.adjustment.survey import Survey
 from gpa.geometry.arrays import Bools, Floats, Groups, Ints, lengths
 from gpa.geometry.poses import Poses
-from gpa.geometry.transform import moved
+from gpa.geometry.transform import homogeneous, moved
 from gpa.network.seed import Seed
 from gpa.pairwise.robust import GROSS
 from gpa.pairwise.snooping import rounding_variance
 
+# A scan's origin counts as its station if it lies within this many radii of its points.
+_STATION_REACH = 30.0
 # Weights, against a sighting's, with which control draws in a drifted seed step by step.
 _GENTLE_WEIGHTS = (1e-6, 9e-4)
 
@@ -35,6 +38,7 @@ class Block(Problem):
     origin: Floats  # in the world
     start: Poses
     reference: int | None
+    datum_kinds: tuple[int, ...]  # those that fix a part of a free network's datum, such as its scale
 
     @classmethod
     def of(cls, survey: Survey, seed: Seed, usable: Bools) -> "Block":
@@ -45,25 +49,34 @@ class Block(Problem):
         centres, radii = _centres_and_radii(survey, sighted)
         centres, radii, models = centres[placed], radii[placed], survey.models.only(placed)
         matrices = seed.world_from_scan[placed]
-        positions = moved(matrices, centres)
-        origin = np.median(positions, axis=0)
 
-        observations, numbers = [], []
-        every = split_by_kind(survey.observations, np.arange(len(usable)))
-        for rows, own in zip(survey.observations, every, strict=True):
-            ends = [*(placed[end.index] for end in rows.scans), *(seen[end.index] for end in rows.points)]
-            chosen = np.all([*ends, usable[own]] if rows.is_tested else ends, axis=0)
-            observations.append(rows.only(chosen).renumbered(scan_number, point_number).centred(centres, origin))
-            numbers.append(own[chosen] if rows.is_tested else own)
-
+        observations, numbers = _placed_rows(survey, usable, placed, seen)
         free, reference = models.frees, None if seed.reference is None else int(scan_number[seed.reference])
         if reference is not None:
             free[reference, models.common.terms] = False
-        free = free[:, models.widest.terms]
-        problem = tuple(observations), models, free, Structure(observations, free, int(seen.sum()))
-        chosen = np.flatnonzero(placed), np.flatnonzero(seen), np.concatenate(numbers)
+        datum_kinds = []
+        for kind, rows in enumerate(observations):
+            if not (rows.fixes and len(rows)):
+                continue
+            by_point = Groups(point_number[ties.point[sighted]], int(seen.sum()))
+            points = by_point.median(moved(matrices[scan_number[ties.scan[sighted]]], ties.xyz[sighted]))
+            if reference is None or not models.common.has(rows.fixes):
+                rows.check(points)
+                continue
+            # The reference keeps its station, and the network turns or grows about that.
+            centres[reference] = stations_in_scans(centres, radii)[reference]
+            station, change = moved(matrices[reference], centres[reference]), rows.datum_change(points)
+            matrices = homogeneous(change, station - change @ station) @ matrices
+            free[reference, rows.fixes] = True
+            datum_kinds.append(kind)
+
+        positions, free = moved(matrices, centres), free[:, models.widest.terms]
+        origin = np.median(positions, axis=0)
+        centred = tuple(rows.centred(centres, origin) for rows in observations)
+        problem = centred, models, free, Structure(centred, free, int(seen.sum()))
+        in_survey = np.flatnonzero(placed), np.flatnonzero(seen), numbers
         start = Poses.nearest(matrices[:, :3, :3], positions - origin, models)
-        return cls(*problem, survey, seed, *chosen, centres, radii, origin, start, reference)
+        return cls(*problem, survey, seed, *in_survey, centres, radii, origin, start, reference, tuple(datum_kinds))
 
     @cached_property
     def scan_names(self) -> list[str]:
@@ -178,6 +191,18 @@ class Block(Problem):
         return state
 
 
+def _placed_rows(survey: Survey, usable: Bools, placed: Bools, seen: Bools) -> tuple[list[Observations], Ints]:
+    """The usable rows between placed scans and seen points, renumbered; and their numbers in the survey."""
+    observations, numbers = [], []
+    every = split_by_kind(survey.observations, np.arange(len(usable)))
+    for rows, own in zip(survey.observations, every, strict=True):
+        ends = [*(placed[end.index] for end in rows.scans), *(seen[end.index] for end in rows.points)]
+        chosen = np.all([*ends, usable[own]] if rows.is_tested else ends, axis=0)
+        observations.append(rows.only(chosen).renumbered(np.cumsum(placed) - 1, np.cumsum(seen) - 1))
+        numbers.append(own[chosen] if rows.is_tested else own)
+    return observations, np.concatenate(numbers)
+
+
 def _centres_and_radii(survey: Survey, sighted: Ints) -> tuple[Floats, Floats]:
     """Of each scan's cloud, or else of its ties: medians, because one gross error would carry a mean far away."""
     by_scan, xyz = Groups(survey.ties.scan[sighted], len(survey.models)), survey.ties.xyz[sighted]
@@ -186,3 +211,8 @@ def _centres_and_radii(survey: Survey, sighted: Ints) -> tuple[Floats, Floats]:
     if clouds := survey.clouds:
         centres[clouds.scans], radii[clouds.scans] = clouds.centres, clouds.radii
     return centres, radii
+
+
+def stations_in_scans(centres: Floats, radii: Floats) -> Floats:
+    """Each scan's origin, or its centre where the origin is far away, as it is in projected coordinates."""
+    return np.where((lengths(centres) <= _STATION_REACH * radii)[:, None], 0.0, centres)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gpa.adjustment.block import Block
 from gpa.adjustment.solvers.newton import distance_to_optimum
 from gpa.adjustment.statistics.rejections import concerning
 from gpa.adjustment.survey import Survey
@@ -29,6 +30,7 @@ def doubts_about(adjustment: "Adjustment") -> Iterator[Finding]:
     yield from _starting_poses(block.survey, block.seed.reference)
     yield from _tables(block.survey)
     yield from _blunders(adjustment)
+    yield from _unplaced_measurements(block)
     if not any(len(rows) and len(rows.scans) > 1 for rows in block.observations):  # these hold what the ties do not
         yield from _network(adjustment)
 
@@ -85,6 +87,15 @@ def _blunders(adjustment: "Adjustment") -> Iterator[Finding]:
     if thinned := [block.scan_names[scan] for scan in np.flatnonzero((lost > 1) & (2 * lost >= shared))]:
         fault = f"half or more of the sightings of {listing(thinned)} were rejected"
         yield Finding("scan-mostly-rejected", fault, "the rest may agree by chance, so check the point names", thinned)
+
+
+def _unplaced_measurements(block: Block) -> Iterator[Finding]:
+    """Without any of them, a datum that they were to fix is the reference scan's."""
+    for given, placed in zip(block.survey.observations, block.observations, strict=True):
+        if given.fixes and not len(placed):
+            points = [block.survey.names.points[point] for end in given.points for point in end.index]
+            fault = f"no {given.name} is used, since no registered scan sees both ends of one"
+            yield Finding("measurements-unused", fault, "the result owes nothing to them", points=points)
 
 
 def _network(adjustment: "Adjustment") -> Iterator[Finding]:

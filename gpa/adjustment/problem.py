@@ -11,13 +11,16 @@ from functools import cached_property
 import numpy as np
 
 from gpa.adjustment.observations.base import Linearised, Observations
+from gpa.adjustment.sparse.cholesky import Factor
 from gpa.adjustment.sparse.structure import Structure
 from gpa.geometry.arrays import Bools, Floats, gram, on_axes, padded, times
 from gpa.geometry.models import Models
 from gpa.geometry.poses import Poses
-from gpa.geometry.weights import inverse_root_on
+from gpa.geometry.weights import inverse_root, inverse_root_on
 
 _ROUNDING = 4 * np.finfo(float).eps
+# A round gains as many digits as a row between points is longer than its residual, so only a gross error needs more.
+_MOST_POINT_ROUNDS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +95,9 @@ class State:
         self.problem, self.poses = problem, poses
         self.points = np.where(problem.free_axes, near, problem.held) if eliminate else near
         self.kinds = [rows.at(poses, self.points) for rows in problem.observations]
-        if eliminate and len(near):
+        if eliminate and len(problem.structure.joined):
+            self._eliminate_joined_points()
+        elif eliminate and len(near):
             self._eliminate_points()
 
     @classmethod
@@ -119,6 +124,25 @@ class State:
             correction = right_hand_side / weights[:, None]
         else:
             correction = times(self.point_cofactor, right_hand_side)
+        self._correct_points(correction)
+
+    def _eliminate_joined_points(self) -> None:
+        """Gauss-Newton on the points alone, since a row between two of them need not be linear."""
+        structure, free = self.problem.structure, self.problem.free_axes
+        joined, spans = structure.joined, structure.spans
+        for _ in range(_MOST_POINT_ROUNDS):
+            right_hand_side = sum((each.point_right_hand_side() for each in self.kinds), np.zeros(3)) * free
+            diagonal = np.where(on_axes(free), point_information(self.kinds), np.eye(3))
+            root = inverse_root(diagonal)
+            correction = times(gram(root, root), right_hand_side)
+            edges = spans.blocks(self.kinds) * (free[spans.second, :, None] & free[spans.first, None, :])
+            factor = Factor(structure.joined_pattern, diagonal[joined], edges, edges[:0])
+            correction[joined] = factor.solve(right_hand_side[joined])
+            self._correct_points(correction)
+            if np.abs(correction).max() <= 100 * _ROUNDING * np.abs(self.points).max():
+                break
+
+    def _correct_points(self, correction: Floats) -> None:
         self.points = self.points + correction
         self.kinds = [each.with_points(self.points, correction) for each in self.kinds]
 

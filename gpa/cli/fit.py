@@ -11,13 +11,13 @@ from typer import Argument, Exit, Option
 from gpa.cli import INCOMPLETE
 from gpa.cli.arguments import AsJson, ColumnsFlag, UnitsFlag, table_spec
 from gpa.cli.terminal import Terminal
-from gpa.errors import InputError, counted, listing
+from gpa.errors import InputError, choice, counted, listing
 from gpa.formats.results import plain
 from gpa.formats.tables.read import Table, converted_units, read_points
 from gpa.geometry.arrays import Floats, lengths
 from gpa.network.ties import lookalikes
 from gpa.pairwise import fitting
-from gpa.pairwise.fitting import FIT_MODELS, Fit
+from gpa.pairwise.fitting import FIT_MODELS, Fit, fewest_points
 from gpa.pairwise.parameters import Parameters
 from gpa.report import tables
 from gpa.report.words import millimetres, number
@@ -51,7 +51,7 @@ def fit(
     unmatched = {"source": [name for name in source.points if name not in in_target]}
     unmatched["target"] = [name for name in target.points if name not in in_source]
     notes += lookalikes("point", [*source.points, *target.points])
-    if len(names) < 2:
+    if len(names) < fewest_points(choice("model", model, FIT_MODELS)):
         fault = f"{source.path} and {target.path} share {counted(len(names), 'point name')}"
         examples = f"one has {listing(source.points, 3)}; the other {listing(target.points, 3)}"
         raise InputError(f"{fault} ({examples}); make the names match")

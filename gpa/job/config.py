@@ -7,8 +7,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    ValidationError,
+    create_model,
+    model_validator,
+)
 
+from gpa.adjustment.observations.registry import MEASUREMENTS
 from gpa.errors import ControlError, InputError
 from gpa.formats.registry import OUTPUT_SUFFIXES
 from gpa.formats.tables.headings import length_unit
@@ -121,7 +132,11 @@ class ClusterEntry(_Section):
     timeout: Length = 10.0
 
 
-class Config(_Section):
+_TABLES: dict[str, Any] = {kind.key: (TableKey | None, None) for kind in MEASUREMENTS}
+_Measurements: Any = create_model("_Measurements", __base__=_Section, **_TABLES)
+
+
+class Config(_Measurements):
     ties: Annotated[list[TableKey], BeforeValidator(_listed)] = []
     scans: Annotated[list[Annotated[ScanEntry, _short_for("cloud")]], BeforeValidator(_listed)] = []
     control: TableKey | None = None
@@ -149,6 +164,7 @@ _SECTIONS: dict[str, type[_Section]] = {
     "scans": ScanEntry,
     "ties": TableEntry,
     "control": TableEntry,
+    **dict.fromkeys(_TABLES, TableEntry),
     "sigma": InstrumentSigma,
     "matching": MatchingEntry,
     "cluster": ClusterEntry,

@@ -1,11 +1,16 @@
 """From a config to a job: its patterns expanded, its tables read, its clouds opened and named."""
 
 import glob
+from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from gpa.adjustment.measured import with_table
+from gpa.adjustment.observations.measurements import Measurements
+from gpa.adjustment.observations.registry import MEASUREMENTS
 from gpa.adjustment.options import Options
 from gpa.adjustment.survey import Survey
 from gpa.errors import InputError, listing
@@ -15,7 +20,8 @@ from gpa.formats.output_folder import OutputFolder
 from gpa.formats.poses import as_pose, read_poses
 from gpa.formats.registry import open_scans
 from gpa.formats.sniff import is_table
-from gpa.formats.tables.read import Table, converted_units, read_points, read_ties
+from gpa.formats.tables.layout import TableSpec
+from gpa.formats.tables.read import Table, converted_units, read_measurements, read_points, read_ties
 from gpa.geometry.transform import Transform
 from gpa.geometry.weights import Instrument, covariances
 from gpa.job.config import ConfigFile, InstrumentSigma, Route, ScanEntry, TableEntry, read_config
@@ -36,7 +42,8 @@ def load_job(path: Path, out: Path | None) -> Job:
         crs = None if config.output.crs is None else crs_as_wkt(config.output.crs)
     except InputError as error:
         raise file.error(("output", "crs"), error) from None
-    control, control_units = (None, {}) if config.control is None else _read_control(finder, config.control)
+    measured = {kind: _read_measurements(finder, kind) for kind in MEASUREMENTS if getattr(config, kind.key)}
+    control, control_units = (None, {}) if config.control is None else _read_control(finder)
     tables = [each for index, entry in enumerate(config.ties) for each in _tie_tables(finder, entry, ("ties", index))]
     entries, clouds, own_tables = _read_scans(finder, {name for _, scans in tables for name in scans})
     ties, units = _join_ties(finder, tables + own_tables, entries, bool(clouds))
@@ -52,16 +59,28 @@ def load_job(path: Path, out: Path | None) -> Job:
     with file.locating(finder.inputs, finder.control_path):
         settings = config.model_dump(include={each.name for each in fields(Options)} - {"poses"})
         survey = Survey.of(ties, control, Options.of(**settings, scan_models=models, poses=poses), list(clouds))
+    for kind, (source, rows) in measured.items():
+        survey = with_table(survey, kind, rows, source)
     inputs, units = tuple(finder.inputs), control_units | units
     notes += folder.check(inputs)
     return Job(file, folder, inputs, survey, clouds, matches_clouds, finder.control_path, crs, units, tuple(notes))
 
 
-def _read_control(finder: Finder, entry: TableEntry) -> tuple[Control, dict[str, str]]:
-    specs = finder.specs(entry, ("control",))
+def _one_table(finder: Finder, key: str) -> TableSpec:
+    specs = finder.specs(getattr(finder.file.config, key), (key,))
     if len(specs) > 1:
-        raise finder.file.error(("control",), f"matches {len(specs)} files; put the control in one table")
-    table = read_points(specs[0], finder.notes, is_control=True)
+        raise finder.file.error((key,), f"matches {len(specs)} files; put the {key} in one table")
+    finder.claimed.append(specs[0].path)
+    return specs[0]
+
+
+def _read_measurements(finder: Finder, kind: type[Measurements]) -> tuple[Path, dict[str, Sequence[Any]]]:
+    spec = _one_table(finder, kind.key)
+    return spec.path, read_measurements(spec, kind.scan_columns | kind.point_columns, kind.value_column, finder.notes)
+
+
+def _read_control(finder: Finder) -> tuple[Control, dict[str, str]]:
+    table = read_points(_one_table(finder, "control"), finder.notes, is_control=True)
     weighted = ~np.isnan(table.weight)
     unstated = np.eye(3) * weighted[:, None, None]  # a row with neither sigma nor weight is fixed
     covariance = np.where(table.has_sigma[:, None, None], table.covariance, unstated)

@@ -3,7 +3,7 @@
 import glob
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from gpa.formats.files import natural_order
@@ -20,7 +20,8 @@ class Finder:
     folder: OutputFolder
     notes: list[str]
     inputs: list[Path]
-    control_path: Path | None = None  # which no pattern is to match
+    claimed: list[Path] = field(default_factory=list)  # tables with a key of their own, which no pattern is to match
+    control_path: Path | None = None
 
     def paths(self, pattern: str, route: Route) -> list[Path]:
         """The files that a name or a pattern stands for, in natural order (S2 before S10)."""
@@ -34,7 +35,7 @@ class Finder:
                 raise self.file.error(route, f"no such file: {found[0]}; paths are relative to the config")
             matches = (base / match for match in glob.iglob(pattern, root_dir=base, recursive=True))  # noqa: PTH207
             found = [path for path in matches if path.is_file() and not ("**" in pattern and self.folder.owns(path))]
-            found = [path for path in found if not (self.control_path and path.samefile(self.control_path))]
+            found = [path for path in found if not any(map(path.samefile, self.claimed))]
         if not found:
             raise self.file.error(
                 route, f"no file matches {pattern} in {base.resolve()}; paths are relative to the config"

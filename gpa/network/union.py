@@ -88,6 +88,7 @@ class _Growth:
         self.sums = np.zeros((bodies.point_count, 3))
         self.weights = np.zeros(bodies.point_count)
         self.shared = np.zeros(count, np.intp)
+        self.frame = bodies.models[0]  # what the union's frame leaves free
 
     def trusted_weights(self, rows: Ints | slice) -> Floats:
         return self.bodies.weight[rows] * np.where(self.distrusted[rows], _DISTRUSTED, 1.0)
@@ -104,7 +105,7 @@ class _Growth:
     def _grow(self, root: int, label: int) -> None:
         # A refused fit must leave no trace: a mirrored scan would pass next time by its three trusted points.
         self.group_from_body[root], self.distrusted[self.network.by_scan.rows_of(root)] = np.eye(4), False
-        members = [np.array([root])]
+        members, self.frame = [np.array([root])], self.bodies.models[root]
         waiting = self._add(members[0], label)
         touched = [waiting]
         doubtful, size = waiting[:0], 1
@@ -128,9 +129,19 @@ class _Growth:
             size += len(joining)
             touched.append(self._add(joining, label))
             waiting = distinct(np.concatenate([waiting, touched[-1]]))
+        self._level_and_scale(np.concatenate(members))
         points = self.bodies.point[self.network.by_scan.rows(np.concatenate(members))]
         self.sums[points], self.weights[points] = 0.0, 0.0
         self.shared[np.concatenate(touched)] = 0
+
+    def _level_and_scale(self, members: Ints) -> None:
+        """A member may know what the root does not: a rigid scan the scale, where the root knows only the vertical."""
+        for model, own in self.bodies.models.only(members).each():
+            if not model.has(self.frame.frees):
+                linear = self.group_from_body[members[own][0], :3, :3]
+                rotation, scale = model.nearest(linear)
+                change = homogeneous(rotation * scale @ np.linalg.inv(linear), np.zeros(3))
+                self.group_from_body[members] = change @ self.group_from_body[members]
 
     def _add(self, joining: Ints, label: int) -> Ints:
         """Add placed bodies to the union. Returns the bodies that now share more with it."""
@@ -151,7 +162,7 @@ class _Growth:
         """Fit each body to the union. Returns which fits are determined, and which are confirmed by their points."""
         determined, confirmed = np.zeros(len(wave), bool), np.zeros(len(wave), bool)
         for model, alike in self.bodies.models.only(wave).each():
-            determined[alike], confirmed[alike] = self._fit_alike(wave[alike], model)
+            determined[alike], confirmed[alike] = self._fit_alike(wave[alike], Models.of([model, self.frame]).widest)
         return determined, confirmed
 
     def _fit_alike(self, wave: Ints, model: Model) -> tuple[Bools, Bools]:

@@ -106,6 +106,11 @@ class Fit:
         return found
 
 
+def fewest_points(model: str) -> int:
+    """That determine anything but a shift, or all that there is to determine."""
+    return 1 if model == "orthogonal" else min(model_named(model).points_needed, 2)
+
+
 def fit(
     source: ArrayLike,
     target: ArrayLike,
@@ -124,7 +129,7 @@ def fit(
 ) -> Fit:
     """Fit target ≈ A source + t to (n, k) points, k ≥ 2.
 
-    model: `orthogonal` (a rotation about the origin), `levelled`, `rigid`, `similarity` or `affine`.
+    model: `orthogonal` (a rotation about the origin), or any model of a network, such as `rigid`.
     method: `svd` (default) or `eigen`; for `affine`, `least-squares` (default), `abc`, `pz` or `spaeth`.
     weight, sigma, covariance: the target's precision, as for Ties. source_sigma, source_covariance: the source's.
     scale_axes: `target` for A = diag(s) R, `source` for A = R diag(s).
@@ -136,9 +141,9 @@ def fit(
         raise InputError(
             f"the source has shape {source.shape} and the target {target.shape}; give the same points in both"
         )
-    if len(source) < (1 if model == "orthogonal" else 2):
-        raise InputError(f"{len(source)} points determine no rotation; give at least 3 that are not collinear")
     choice("model", model, FIT_MODELS)
+    if len(source) < fewest_points(model):
+        raise InputError(f"{len(source)} points determine no rotation; give at least 3 that are not collinear")
     methods = AFFINE_METHODS if model == "affine" else HELMERT_METHODS
     method = choice(f"the method for the {model} model", method or methods[0], methods)
     choice("start", start, PZ_STARTS)

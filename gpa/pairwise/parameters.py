@@ -57,7 +57,7 @@ def _angles(solved: Solved, convention: str) -> tuple[list[str], Floats, Floats]
     if len(family.turns) == 1:
         sign = 1.0 if convention == "position_vector" else -1.0
         return ["rz"], np.array([sign * np.arctan2(rotation[1, 0], rotation[0, 0])]), np.array([[sign]])
-    if family.dimension > 3:
+    if family.dimension > 3 or not len(family.turns):
         return [], np.zeros(0), np.zeros((0, len(family.turns)))
     if convention == "position_vector":
         return ["rx", "ry", "rz"], *euler_angles(rotation)

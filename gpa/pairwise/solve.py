@@ -7,7 +7,7 @@ import numpy as np
 
 from gpa.errors import InputError
 from gpa.geometry.arrays import Bools, Floats, gram, squared, times, transposed
-from gpa.geometry.models.model import STRETCHES, TILTS, Similarity
+from gpa.geometry.models.model import HEADING, STRETCHES, TILTS, Similarity
 from gpa.geometry.moments import Moments, spanned
 from gpa.geometry.transform import Transform
 from gpa.geometry.weights import inverse_root, is_isotropic, mean_variance
@@ -116,16 +116,19 @@ class Solved:
 
 def solve(pair: Pair, method: str, start: str) -> Solved:
     moments = pair.moments
-    if not (np.trace(moments.source) > 0 and np.trace(moments.target) > 0):
+    if pair.family.model.has(HEADING) and not (np.trace(moments.source) > 0 and np.trace(moments.target) > 0):
         raise InputError("the points all coincide, so only a shift is determined; give points that are apart")
     if pair.has_point_weights:
         quadratic = Quadratic.isotropic(moments)
     else:
-        weight = _weights(pair.covariance(Similarity().seeding_fit(moments)))
+        start = Similarity() if pair.family.model.has(HEADING) else pair.family.model
+        weight = _weights(pair.covariance(start.seeding_fit(moments)))
         quadratic = Quadratic.weighted(pair.source, pair.target, weight, moments, translate=pair.translate)
     if pair.family.model.has(STRETCHES):
         return _affine(pair, quadratic, method, start)
-    return _helmert(pair, quadratic, method)
+    if pair.family.model.has(HEADING):
+        return _helmert(pair, quadratic, method)
+    return Solved(pair, Solution(np.eye(pair.family.dimension), np.ones(pair.family.dimension)), quadratic)
 
 
 def _weights(covariance: Floats) -> Floats:

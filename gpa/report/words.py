@@ -3,6 +3,7 @@
 import math
 
 from gpa.adjustment.adjustment import Adjustment
+from gpa.errors import counted
 
 NONE = "–"
 
@@ -44,4 +45,8 @@ def datum_in_words(adjustment: Adjustment) -> str:
     if adjustment.reference is None:
         return f"{int(adjustment.kept[adjustment.block.is_datum].sum())} control points"
     extra = "; precision in the minimum-trace datum" if adjustment.options.datum == "minimum-trace" else ""
+    block = adjustment.block
+    for kind in block.datum_kinds:
+        count, rows = int(adjustment.kept[block.row_kind == kind].sum()), block.observations[kind]
+        extra = f" and {counted(count, rows.name)}{extra}"
     return f"reference scan {adjustment.reference}{extra}"

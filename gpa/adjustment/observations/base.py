@@ -26,6 +26,7 @@ class Observations:
     key: ClassVar[str]  # of its variance component
     is_tested: ClassVar[bool] = True  # whether its rows, of at most three components, are snooped and listed
     is_datum: ClassVar[bool] = False  # whether its rows put points into the world's frame
+    fixes: ClassVar[tuple[int, ...]] = ()  # the terms of a free network's datum that its rows determine
     test: ClassVar[type[ResidualTest]] = ResidualTest
 
     scans: tuple[Groups, ...]  # the rows by their first scan, by their second, and so on
@@ -62,6 +63,13 @@ class Observations:
     def located(self, poses: Poses) -> tuple[Any, Any]:
         """By point, for a first guess: the weighted sum of where the rows put it, and the sum of their weights."""
         return 0.0, 0.0
+
+    def datum_change(self, points: Floats) -> Floats:
+        """For a kind that `fixes` some terms: the (3, 3) change in those that brings rough points to its rows."""
+        raise NotImplementedError
+
+    def check(self, points: Floats) -> None:
+        """Raise InputError where rough points, in the datum, show that the whole table is wrong."""
 
     def held(self) -> tuple[Ints, Floats] | None:
         """Points that the rows fix exactly, and their coordinates, NaN where free."""

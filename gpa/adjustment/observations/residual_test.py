@@ -29,13 +29,18 @@ class ResidualTest:
         return self.full.whitened
 
     @cached_property
-    def cofactor(self) -> Floats:
+    def residual_cofactor(self) -> Floats:
         predicted = self.normal.propagated(self.kind, self.full) * np.where(self.kept, -1.0, 1.0)[:, None, None]
         return predicted + np.eye(predicted.shape[1]) * self.axes[:, None, :]
 
+    @cached_property
+    def cofactor(self) -> Floats:
+        """Of `vector`."""
+        return self.residual_cofactor
+
     @property
     def redundancy(self) -> Floats:
-        return trace(self.cofactor) * self.kept
+        return trace(self.residual_cofactor) * self.kept
 
     @property
     def unwhiten(self) -> Floats:

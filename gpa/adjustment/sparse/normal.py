@@ -39,6 +39,7 @@ class Normal:
         retained = padded(state.point_information[structure.retained], terms, terms)
         diagonal = np.concatenate([state.scan_information * (1 + damping * np.eye(terms)), retained])
         edges = [self.coupling[structure.retained_sights], structure.links.blocks(state.kinds)]
+        edges.append(structure.spans.blocks(state.kinds))
         plain = structure.eliminated_sights
         self.factor = Factor(
             structure.pattern,
@@ -80,9 +81,11 @@ class Normal:
         sights = -alone.take(structure.point, axis=0) @ reach
 
         scans, retained = np.split(selected.diagonal * on_axes(self._free), [structure.scans])
-        of_retained, links = np.split(self._on_free_terms(selected.links), [len(structure.retained_sights)])
+        counts = np.cumsum([len(structure.retained_sights), len(structure.links.first)])
+        of_retained, links, spans = np.split(self._on_free_terms(selected.links), counts)
         points[structure.retained], sights[structure.retained_sights] = retained[:, :3, :3], of_retained[:, :3]
-        return Cofactors(scans, points, structure.sights.by_row(sights) | structure.links.by_row(links), yielding)
+        between = structure.sights.by_row(sights) | structure.links.by_row(links)
+        return Cofactors(scans, points, between | structure.spans.by_row(spans[:, :3, :3]), yielding)
 
     def propagated(self, kind: int, linearised: Linearised) -> Floats:
         """J Q Jᵀ: the cofactor of each row's prediction."""

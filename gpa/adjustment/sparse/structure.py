@@ -1,10 +1,12 @@
 """Which unknowns couple to which. It does not depend on the weights.
 
 A hub, a point seen by far more scans than those scans see points, would couple them all if it were eliminated. Hubs
-are retained in the system as nodes of their own, and the ordering then eliminates the scans first.
+are retained in the system as nodes of their own, and the ordering then eliminates the scans first. So are points
+that a row joins to each other, which cannot be eliminated one by one.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -59,18 +61,30 @@ class Structure:
         scans, terms = free.shape
         self.scans, self.points = scans, points
         self.sights, self.links = Pairs(observations, 1, (3, terms)), Pairs(observations, 2, (terms, terms))
+        self.spans = Pairs(observations, 0, (3, 3))
+        self.joined = np.union1d(self.spans.first, self.spans.second)
         self.scan, self.point = self.sights.first, self.sights.second
         self.by_scan, self.by_point = Groups(self.scan, scans), Groups(self.point, points)
 
         seen_by = self.by_point.counts
         they_see = self.by_point.mean(self.by_scan.counts[self.scan].astype(float))
         self.is_retained = (seen_by >= _FEWEST_SCANS_OF_A_HUB) & (seen_by > 2 * they_see)
+        self.is_retained[self.joined] = True
         self.retained = np.flatnonzero(self.is_retained)
         self.retained_sights = np.flatnonzero(self.is_retained[self.point])
         self.eliminated_sights = np.flatnonzero(~self.is_retained[self.point]) if len(self.retained) else slice(None)
         node = scans + np.cumsum(self.is_retained) - 1
         # The system's off-diagonal blocks: the nodes of their rows, and of their columns.
         rows, columns = node[self.point[self.retained_sights]], self.scan[self.retained_sights]
-        self.edges = np.concatenate([rows, self.links.second]), np.concatenate([columns, self.links.first])
+        self.edges = (
+            np.concatenate([rows, self.links.second, node[self.spans.second]]),
+            np.concatenate([columns, self.links.first, node[self.spans.first]]),
+        )
         eliminated = self.scan[self.eliminated_sights], self.point[self.eliminated_sights]
         self.pattern = Pattern(scans + len(self.retained), terms, self.edges, eliminated)
+
+    @cached_property
+    def joined_pattern(self) -> Pattern:
+        """Of the joined points alone."""
+        rows, columns = np.searchsorted(self.joined, [self.spans.second, self.spans.first])
+        return Pattern(len(self.joined), 3, (rows, columns), (rows[:0], rows[:0]))

@@ -54,7 +54,9 @@ def search(block: Block, progress: Progress) -> tuple[Adjustment, Bools]:
             return found, nothing
         poses, tests = found.state.poses, found.reliability.tests
         cleared = ~kept & ~tests.failed & (changes < _MOST_CHANGES)
-        worst = _worst(block, tests.gain, kept & tests.failed, needed)
+        # A point's last fix shares its failure with the partial observations of that point, which must go instead.
+        is_last = block.locates & (block.on_site(kept & block.locates) == 1)
+        worst = _worst(block, tests.gain, kept & tests.failed & ~is_last, needed)
         if done == _MOST_ROUNDS or not (worst.any() or cleared.any()):
             break
         if worst.any():
@@ -93,6 +95,8 @@ def _worst(block: Block, gain: Floats, failed: Bools, needed: Bools) -> Bools:
 def _needed(block: Block, kept: Bools) -> Bools:
     """Which of the rows left out hold the block together."""
     needed, point = np.zeros(len(kept), bool), block.row_ends[1]
+    for kind in block.datum_kinds:
+        needed |= (block.row_kind == kind) & ~kept[block.row_kind == kind].any()
     while not (kept | needed).all():
         trial = ~block.survey.every_row
         trial[block.rows] = kept | needed

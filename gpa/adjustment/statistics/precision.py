@@ -4,13 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
+from gpa.adjustment.block import stations_in_scans
 from gpa.adjustment.statistics.reliability import Reliability
-from gpa.geometry.arrays import Floats, gram, lengths, times, transposed
-from gpa.geometry.models.model import SCALE_BASIS, STRETCHES, Similarity
+from gpa.geometry.arrays import Floats, gram, times, transposed
+from gpa.geometry.models.model import SCALE_BASIS, STRETCHES
 from gpa.pairwise.snooping import GlobalTest, chi_square_critical, f_critical
 
-# A scan's origin counts as its station if it lies within this many radii of its points.
-_STATION_REACH = 30.0
 _LEAST_COMPONENT_REDUNDANCY = 0.5
 
 
@@ -32,12 +31,13 @@ class Precision:
             return cofactors.scans, cofactors.points
         # The S-transformation: Q' = S Q Sᵀ with S = I − G (GᵀEG)⁻¹ GᵀE.
         # G moves the whole network, and E picks the points.
-        state, common = self._state, self._block.models.common
-        gauge = Similarity() if common.has(STRETCHES) else common
+        state, model, reference = self._state, self._state.poses.model, self._block.reference
+        # The reference holds just the terms that nothing fixes. Stretches along its own axes move no network whole.
+        gauge = ~self._block.free[reference] & ~np.isin(model.terms, STRETCHES)
         centre, upright = state.points.mean(axis=0), np.eye(3)[None]
-        on_points = gauge.motion(state.points - centre, upright)
-        on_scans = np.tile(np.eye(9)[state.poses.model.terms][:, gauge.terms], (len(state.poses.position), 1, 1))
-        on_scans[:, :3] = gauge.motion(state.poses.position - centre, upright)
+        on_points = model.motion(state.points - centre, upright)[:, :, gauge]
+        on_scans = np.tile(np.eye(len(gauge))[:, gauge], (len(state.poses.position), 1, 1))
+        on_scans[:, :3] = model.motion(state.poses.position - centre, upright)[:, :, gauge]
         estimator = on_points @ np.linalg.pinv(gram(on_points, on_points).sum(axis=0), hermitian=True)
         scans, points = self._reliability.normal.solve(np.zeros(on_scans.shape), estimator)
         of_gauge = gram(estimator, points).sum(axis=0)
@@ -120,8 +120,3 @@ class Precision:
             for kind, share in zip(self._state.kinds, shares, strict=True)
             if share > _LEAST_COMPONENT_REDUNDANCY
         }
-
-
-def stations_in_scans(centres: Floats, radii: Floats) -> Floats:
-    """Each scan's origin, or its centre where the origin is far away, as it is in projected coordinates."""
-    return np.where((lengths(centres) <= _STATION_REACH * radii)[:, None], 0.0, centres)

@@ -46,6 +46,7 @@ _COMPASS = {
     "z": "height heights elevation elev el altitude alt h up u level rl höhe hoehe orthometricheight ellipsoidalheight",
 }
 _GEOGRAPHIC = {"x": "longitude lon long lng", "y": "latitude lat"}
+SIGMA_SPELLINGS = "sigma σ sd std stddev stdev standarddeviation"
 _SIGMA_WORDS = ("s", "sd", "sig", "sigma", "std", "stddev", "stdev", "σ")
 _SIGMA_AXES = {
     "sx": ("x", "e", "east", "easting"),
@@ -56,7 +57,7 @@ _SIGMA_AXES = {
 Vocabulary = dict[str, tuple[str, int]]
 
 
-def _vocabulary(roles: dict[str, list[str]]) -> Vocabulary:
+def vocabulary(roles: dict[str, list[str]]) -> Vocabulary:
     return {
         word: (role, rank) for role, lines in roles.items() for rank, line in enumerate(lines) for word in line.split()
     }
@@ -76,11 +77,11 @@ _COORDINATES = {
         for name, axes in _SIGMA_AXES.items()
     },
     "weight": ["weight weights gewicht", "w"],
-    "sigma": ["sigma σ sd std stddev stdev standarddeviation"],
+    "sigma": [SIGMA_SPELLINGS],
 }
-TIE_WORDS = _vocabulary({"scan": _SCAN, "point": _POINT, **_COORDINATES})
-POINT_WORDS = _vocabulary({"point": [*_POINT, "station stationname stationid"], **_COORDINATES})
-DIRECTION_WORDS = _vocabulary(
+TIE_WORDS = vocabulary({"scan": _SCAN, "point": _POINT, **_COORDINATES})
+POINT_WORDS = vocabulary({"point": [*_POINT, "station stationname stationid"], **_COORDINATES})
+DIRECTION_WORDS = vocabulary(
     {
         "point": _POINT,
         "horizontal": ["horizontal hz horizontalangle horizontaldirection direction ha"],

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from gpa.errors import InputError, counted, listing
 from gpa.formats.tables.cells import BLANKS, COMMENT_MARKS, NUMBER, SEPARATORS, Cells, numbers_in, split
-from gpa.formats.tables.headings import AXES, SKIP, Heading, Vocabulary, heading, unit_named
+from gpa.formats.tables.headings import SKIP, Heading, Vocabulary, heading, unit_named
 
 _DEEPEST_HEADER = 200
 _GEOGRAPHIC_CRS = re.compile(
@@ -36,6 +36,11 @@ class Kind:
     words: Vocabulary
     names: tuple[str, ...]
     values: tuple[str, ...]
+
+    @property
+    def lengths(self) -> list[str]:
+        """The columns whose unit must be understood."""
+        return [role for role in self.values if role not in ("horizontal", "vertical")]
 
     @property
     def usual(self) -> list[str]:
@@ -90,7 +95,7 @@ def find_layout(cells: Cells, spec: TableSpec, kind: Kind, notes: list[str]) -> 
         if index < len(headings) and (unit := headings[index].unit):
             layout.units[role] = unit
     _check_widths(cells, layout, width, spec, notes)
-    _note_commented_rows(cells, layout, header_line, notes)
+    _note_commented_rows(cells, layout, header_line, kind, notes)
     return layout
 
 
@@ -194,7 +199,7 @@ def _from_header(
                 f"{place}: both {titles[chosen]!r} and {titles[index]!r} could be {each.role}; "
                 f"say which with {spec.advice(suggestion)}"
             )
-        if each.strange_unit and each.role in AXES and spec.units is None:
+        if each.strange_unit and each.role in kind.lengths and spec.units is None:
             raise InputError(
                 f"{place}: the unit of {titles[index]!r} is not known; state it with units (m, mm, ft, us-ft)"
             )
@@ -269,9 +274,9 @@ def _check_widths(cells: Cells, layout: Layout, width: int, spec: TableSpec, not
         )
 
 
-def _note_commented_rows(cells: Cells, layout: Layout, header_line: int, notes: list[str]) -> None:
+def _note_commented_rows(cells: Cells, layout: Layout, header_line: int, kind: Kind, notes: list[str]) -> None:
     """A name such as #12 looks like a comment."""
-    numeric = [index for role, index in layout.columns.items() if role in AXES]
+    numeric = [index for role, index in layout.columns.items() if role in kind.lengths]
     rows = ((line, split(text, cells.separator or "\t")) for line, text in cells.comments if line > header_line)
     whole = ((line, row) for line, row in rows if numeric and len(row) > max(numeric))
     like_data = [line for line, row in whole if all(NUMBER.fullmatch(row[index]) for index in numeric)]

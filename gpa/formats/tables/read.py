@@ -1,7 +1,9 @@
 """Tables of points, sightings and directions, checked and in metres."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -150,22 +152,46 @@ def _look_like_degrees(xyz: Floats) -> bool:
     return bool(0 < extent < 2 and distance > 1 and (extent < 1e-3 * distance or tall))
 
 
-def _table(columns: Columns, spec: TableSpec, notes: list[str], *, is_control: bool) -> Table:
+def _in_metres(columns: Columns, spec: TableSpec, main: Sequence[str]) -> tuple[str | None, Callable[..., Floats]]:
+    """The unit of the main columns, if one is stated; and a function that gives a column in metres."""
     units = columns.layout.units
-    if DEGREES in units.values() or "gon" in units.values():
-        raise _not_cartesian(spec)
-    stated = [units[axis] for axis in AXES if axis in units]
+    stated = [units[role] for role in main if role in units]
     if spec.units is not None and (other := set(stated) - {spec.units}):
         if {spec.units, *other} != {"ft", "us-ft"}:
-            raise InputError(
-                f"{spec.path}: the header says {listing(other)}, but units says {spec.units}; correct one of them"
-            )
+            fault = f"the header says {listing(other)}, but units says {spec.units}"
+            raise InputError(f"{spec.path}: {fault}; correct one of them")
         units = {role: spec.units if unit in other else unit for role, unit in units.items()}
     unit = spec.units or next(iter(stated), None)
 
     def metres(role: str, power: int = 1) -> Floats:
         return columns.numbers[role] * METRES_PER_UNIT[units.get(role, unit or "m")] ** power
 
+    return unit, metres
+
+
+def read_measurements(
+    spec: TableSpec, names: dict[str, str], value: dict[str, str], notes: list[str]
+) -> dict[str, Sequence[Any]]:
+    """Rows of names, a length and perhaps its sigma, by their places. Each column comes with its other spellings."""
+    spellings = {role: [role, others] for role, others in (names | value).items()} | {
+        "sigma": [headings.SIGMA_SPELLINGS]
+    }
+    columns = read_columns(spec, Kind(headings.vocabulary(spellings), tuple(names), tuple(value)), notes)
+    if odd := set(columns.layout.units.values()) - METRES_PER_UNIT.keys():
+        raise InputError(f"{spec.path}: its header says {listing(odd)}, which is no unit of length; correct it")
+    unit, metres = _in_metres(columns, spec, list(value))
+    if unit not in (None, "m"):
+        notes.append(f"{spec.path}: converted from {unit} to metres")
+    numbers = [metres(role).tolist() for role in (*value, "sigma") if role in columns.numbers]
+    rows = zip(*(columns.names[role] for role in names), *numbers, strict=True)
+    return {columns.cells.place(line): row for line, row in zip(columns.layout.lines, rows, strict=True)}
+
+
+def _table(columns: Columns, spec: TableSpec, notes: list[str], *, is_control: bool) -> Table:
+    units = columns.layout.units
+    if DEGREES in units.values() or "gon" in units.values():
+        raise _not_cartesian(spec)
+    unit, metres = _in_metres(columns, spec, AXES)
     xyz = np.stack([metres(axis) for axis in AXES], axis=1)
     unknown = np.isnan(xyz)
     if is_control:

@@ -1,0 +1,68 @@
+"""The kinds that users give as a table of their own: names, a length, and perhaps its sigma.
+
+Such a kind names its columns. Its config key, its argument in Python, the reading of its table and its weights follow.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from gpa.adjustment.observations.base import Observations
+from gpa.adjustment.observations.residual_test import ResidualTest
+from gpa.adjustment.problem import point_information
+from gpa.geometry.arrays import Floats
+from gpa.geometry.moments import trace
+
+
+class _SharedErrorTest(ResidualTest):
+    """A row far better than the sightings of its points passes nearly all of an error on to them.
+
+    Its own residual is then tiny, though the error shows well. So it is scaled by their sigma and its own together.
+    """
+
+    @cached_property
+    def _gain(self) -> Floats:
+        rows = self.full.rows
+        sighted = trace(point_information([each for each in self.unreduced.kinds if each.rows.scans])) / 3
+        return np.sqrt(1 + self.kept * rows.weight * sum(1 / sighted[end.index] for end in rows.points))[:, None]
+
+    @property
+    def vector(self) -> Floats:
+        return self._gain * self.full.whitened
+
+    @cached_property
+    def cofactor(self) -> Floats:
+        return self._gain[:, None] ** 2 * self.residual_cofactor
+
+    @property
+    def unwhiten(self) -> Floats:
+        return self.full.unwhiten / self._gain[:, None]
+
+    def change(self, scans: Floats, points: Floats, loads: Floats) -> Floats:
+        return self._gain[:, None] * super().change(scans, points, loads)
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements(Observations):
+    """`key` is also the config key, and the argument of `gpa.adjust` and `gpa.register`."""
+
+    # The table's columns in order, each with its other spellings.
+    scan_columns: ClassVar[dict[str, str]] = {}
+    point_columns: ClassVar[dict[str, str]] = {}
+    value_column: ClassVar[dict[str, str]]
+    size: ClassVar[int] = 1  # the components of a residual
+    test = _SharedErrorTest
+
+    value: Floats
+    has_sigmas: bool
+
+    @staticmethod
+    def fault_in(names: Sequence[str], value: float) -> str | None:
+        """What makes a row impossible, and the remedy."""
+        return None
+
+    def details(self) -> dict[str, Sequence[str]]:
+        return {f"{next(iter(self.value_column)).capitalize()} (m)": [f"{value:.5f}" for value in self.value.tolist()]}
