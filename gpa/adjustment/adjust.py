@@ -68,9 +68,8 @@ def _weigh_measurements(survey: Survey, seed: Seed) -> Survey:
             weight = np.clip(variance * rows.weight, sighting / _WIDEST_RATIO**4, sighting * _WIDEST_RATIO**2)
             if not survey.ties.has_sigmas:
                 sigma = f"{1000 * np.sqrt(variance / sighting):.3g} mm"
-                notes.append(
-                    f"the ties have no sigma; their own residuals give {sigma}, which weighs them against the {rows.key}"
-                )
+                estimate = f"the ties have no sigma, so their own residuals gave one ({sigma})"
+                notes.append(f"{estimate} to weigh them against the {rows.key}")
             if (weight < variance * rows.weight).any():
                 notes.append(f"a {rows.name}'s sigma counts as no less than {1 / _WIDEST_RATIO:.0%} of a sighting's")
         observations[kind] = rows.weighted(weight / rows.weight)

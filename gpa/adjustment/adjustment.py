@@ -199,14 +199,16 @@ class Adjustment:
 
     @cached_property
     def cloud_links(self) -> list[CloudLink]:
-        """Each weakest direction is turned into the world, unless the link's first scan is not in it."""
-        links, clouds = [], self.block.survey.clouds
-        for link in clouds.described if clouds else []:
-            if link.weakest_direction is not None and link.first in self.transforms:
+        """Gaps and weakest directions are brought into the world, unless the link's first scan is not in it."""
+        links, survey = [], self.block.survey
+        number = {name: scan for scan, name in enumerate(survey.names.scans)}
+        for link in survey.clouds.described if survey.clouds else []:
+            if link.weakest_direction is not None and link.gap is not None and link.first in self.transforms:
                 linear = self.transforms[link.first].linear
-                turned = linear @ link.weakest_direction / np.cbrt(np.linalg.det(linear))
+                scale, matched_at = np.cbrt(np.linalg.det([linear, survey.cloud_groups[1][number[link.first], :3, :3]]))
+                turned = linear @ link.weakest_direction / scale
                 turned *= np.sign(turned[np.argmax(np.abs(turned))])
-                link = replace(link, weakest_direction=tuple(turned.tolist()))
+                link = replace(link, gap=float(link.gap * scale / matched_at), weakest_direction=tuple(turned.tolist()))
             links.append(link)
         return links
 

@@ -63,7 +63,7 @@ def with_table(survey: Survey, kind: type[Measurements], rows: Mapping[str, Sequ
 
 
 def _form(kind: type[Measurements]) -> str:
-    return f"({', '.join(kind.scan_columns | kind.point_columns | kind.value_column)}) with an optional sigma"
+    return f"({', '.join(kind.columns())}) with an optional sigma"
 
 
 def _checked(kind: type[Measurements], place: str, cells: Sequence[Any]) -> tuple[list[str], float, float]:
@@ -80,9 +80,7 @@ def _checked(kind: type[Measurements], place: str, cells: Sequence[Any]) -> tupl
         raise InputError(f"{place}: {str(cells)[:60]} is not {_form(kind)}; correct the row")
     value, sigma = [*numbers, np.nan][:2]
     if not abs(value) <= LARGEST_COORDINATE:
-        raise InputError(
-            f"{place}: the {next(iter(kind.value_column))} is empty or not finite; give it, or remove the row"
-        )
+        raise InputError(f"{place}: the {[*kind.columns()][-1]} is empty or not finite; give it, or remove the row")
     if sigma < 0 or sigma > LARGEST_COORDINATE:
         raise InputError(f"{place}: a sigma is {sigma:g}; give a positive standard deviation")
     if fault := kind.fault_in(names, value):

@@ -37,6 +37,9 @@ def match_clouds(
         raise InputError(
             "model: affine is not offered for matching clouds; use similarity, or ties with match_clouds: false"
         )
+    if survey.models.common not in (kinds := [model for model, _ in survey.models.each()]):
+        mixed = listing(model.name for model in kinds)
+        raise InputError(f"model: clouds are not matched under a mixture of {mixed}; give all scans one of them")
     numbers = np.array([scan for scan, name in enumerate(survey.names.scans) if name in sources], np.intp)
     names = [survey.names.scans[scan] for scan in numbers]
     start, tied = _start(survey)

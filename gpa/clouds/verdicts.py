@@ -152,7 +152,8 @@ class Verdicts:
         root[:, : len(terms), terms] = transposed(lower) @ np.linalg.inv(self.twists[:, terms]) * firm[:, :, None]
         goal[:, : len(terms)] = np.linalg.solve(lower, transposed(basis) @ moments[:, :7, 7:])[:, :, 0]
         ends = Groups(self.first, len(self.scans)), Groups(self.second, len(self.scans))
-        return CloudLinks(ends, (), root, np.linalg.inv(self.between), goal).only(self.used & firm.any(axis=1))
+        centres = self.scans.centres[np.transpose([self.first, self.second])]
+        return CloudLinks(ends, (), root, np.linalg.inv(self.between), goal, centres).only(self.used & firm.any(axis=1))
 
     def described(self, names: list[str]) -> list[CloudLink]:
         links = []

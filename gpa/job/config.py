@@ -137,10 +137,10 @@ _Measurements: Any = create_model("_Measurements", __base__=_Section, **_TABLES)
 
 
 class Config(_Measurements):
-    ties: Annotated[list[TableKey], BeforeValidator(_listed)] = []
-    scans: Annotated[list[Annotated[ScanEntry, _short_for("cloud")]], BeforeValidator(_listed)] = []
+    ties: Annotated[list[TableKey], BeforeValidator(_listed)] = Field([])
+    scans: Annotated[list[Annotated[ScanEntry, _short_for("cloud")]], BeforeValidator(_listed)] = Field([])
     control: TableKey | None = None
-    check: Annotated[list[str], BeforeValidator(_listed)] = []
+    check: Annotated[list[str], BeforeValidator(_listed)] = Field([])
     poses: PosesEntry | None = None
     stored_poses: Annotated[Literal["start", "apply", "ignore"], Lower] = "start"
     model: ModelName = "rigid"

@@ -76,7 +76,7 @@ def _one_table(finder: Finder, key: str) -> TableSpec:
 
 def _read_measurements(finder: Finder, kind: type[Measurements]) -> tuple[Path, dict[str, Sequence[Any]]]:
     spec = _one_table(finder, kind.key)
-    return spec.path, read_measurements(spec, kind.scan_columns | kind.point_columns, kind.value_column, finder.notes)
+    return spec.path, read_measurements(spec, kind.columns(), finder.notes)
 
 
 def _read_control(finder: Finder) -> tuple[Control, dict[str, str]]:

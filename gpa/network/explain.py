@@ -12,7 +12,7 @@ from gpa.geometry.moments import Moments
 from gpa.geometry.transform import moved
 from gpa.network.graph import ScanNetwork
 from gpa.network.union import Bodies, Union
-from gpa.pairwise.slips import looks_mirrored, looks_rescaled
+from gpa.pairwise.slips import looks_mirrored, looks_rescaled, looks_turned
 
 
 @dataclass(frozen=True)
@@ -76,6 +76,8 @@ def _poorly_tied(shared: Ints, moments: Moments, model: Model, names: Names) -> 
     is_flat = model.has(STRETCHES) and not model.is_fixed_by(moments.target, np.inf)
     if len(shared) > model.points_needed and not is_flat and looks_mirrored(moments, model):
         return f"shares {points}, but fits them only when mirrored; two of its axes are probably swapped"
+    if looks_turned(moments, model):
+        return f"shares {points}, but fits them only when turned; use the levelled or the rigid model"
     if looks_rescaled(moments, model):
         remedy = "check its unit, or use the similarity model"
         return f"shares {points}, but fits them only at a scale of {float(moments.size_ratio):.4g}; {remedy}"

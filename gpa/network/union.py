@@ -15,7 +15,7 @@ from gpa.geometry.moments import Moments, trace
 from gpa.geometry.transform import homogeneous, moved
 from gpa.network.graph import ScanNetwork
 from gpa.pairwise.robust import GROSS, agreeing
-from gpa.pairwise.slips import looks_mirrored, looks_rescaled
+from gpa.pairwise.slips import looks_mirrored, looks_rescaled, looks_turned
 
 # A scan joins with the best-connected one if it shares at least this share of as many points.
 _WAVE = 0.6
@@ -183,7 +183,7 @@ class _Growth:
         alien = np.zeros(len(wave), bool)
         if (worst > GROSS / 5 * np.sqrt(trace(moments.target))).any():
             mirrored = looks_mirrored(moments, model) & (groups.counts > model.points_needed)
-            alien = mirrored | looks_rescaled(moments, model)
+            alien = mirrored | looks_rescaled(moments, model) | looks_turned(moments, model)
         if not confirmed.all():
             for body in np.flatnonzero(~confirmed).tolist():
                 own = groups.rows_of(body)

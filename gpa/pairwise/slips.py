@@ -1,17 +1,17 @@
-"""Whether two point sets fit badly only because one is mirrored, or in another unit."""
+"""Whether two point sets fit badly only because one is mirrored, in another unit, or turned."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from gpa.geometry.arrays import Bools, Floats
-from gpa.geometry.models.model import SCALE, STRETCHES, Model, Similarity
+from gpa.geometry.models.model import HEADING, SCALE, STRETCHES, Model, Rigid, Similarity
 from gpa.geometry.moments import THIN, Moments, trace
 
 # One fit is far better than another when its misfit is this many times smaller.
 FAR_BETTER = 5.0
 _POOR_FIT = 0.004
-_OTHER_UNIT = 0.2
+OTHER_UNIT = 0.2
 
 
 def looks_mirrored(moments: Moments, model: Model) -> Bools:
@@ -27,8 +27,14 @@ def looks_mirrored(moments: Moments, model: Model) -> Bools:
 def looks_rescaled(moments: Moments, model: Model) -> Bools:
     """Whether a model without scale fails only because the two sets differ in size, as with another unit."""
     scaled = moments.mean_square_misfit(Similarity().seeding_fit(moments))
-    differ = (np.abs(moments.size_ratio - 1) > _OTHER_UNIT) & (not model.has(SCALE))
+    differ = (np.abs(moments.size_ratio - 1) > OTHER_UNIT) & (not model.has(SCALE))
     return differ & _clearly_better(scaled, moments, model)
+
+
+def looks_turned(moments: Moments, model: Model) -> Bools:
+    """Whether a model that only shifts fails because the two sets do not share their axes."""
+    turned = moments.mean_square_misfit(Rigid().seeding_fit(moments))
+    return _clearly_better(turned, moments, model) & (not model.has(HEADING))
 
 
 def _clearly_better(other_misfit: Floats, moments: Moments, model: Model) -> Bools:

@@ -1,5 +1,6 @@
 """One pairwise problem, solved by the chosen method."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,7 +16,7 @@ from gpa.pairwise import affine
 from gpa.pairwise.eigen import completed_rotation, eigen_rotation
 from gpa.pairwise.optimum import Solution, minima
 from gpa.pairwise.quadratic import Family, Quadratic
-from gpa.pairwise.slips import FAR_BETTER, looks_mirrored, looks_rescaled
+from gpa.pairwise.slips import FAR_BETTER, looks_mirrored, looks_rescaled, looks_turned
 
 HELMERT_METHODS = ("svd", "eigen")
 AFFINE_METHODS = ("least-squares", "abc", "pz", "spaeth")
@@ -121,14 +122,15 @@ def solve(pair: Pair, method: str, start: str) -> Solved:
     if pair.has_point_weights:
         quadratic = Quadratic.isotropic(moments)
     else:
-        start = Similarity() if pair.family.model.has(HEADING) else pair.family.model
-        weight = _weights(pair.covariance(start.seeding_fit(moments)))
+        rough = Similarity() if pair.family.model.has(HEADING) else pair.family.model
+        weight = _weights(pair.covariance(rough.seeding_fit(moments)))
         quadratic = Quadratic.weighted(pair.source, pair.target, weight, moments, translate=pair.translate)
     if pair.family.model.has(STRETCHES):
         return _affine(pair, quadratic, method, start)
     if pair.family.model.has(HEADING):
         return _helmert(pair, quadratic, method)
-    return Solved(pair, Solution(np.eye(pair.family.dimension), np.ones(pair.family.dimension)), quadratic)
+    k = pair.family.dimension
+    return Solved(pair, Solution(np.eye(k), np.ones(k)), quadratic, 0, tuple(_slips(pair, may_be_mirrored=True)))
 
 
 def _weights(covariance: Floats) -> Floats:
@@ -164,11 +166,7 @@ def _helmert(pair: Pair, quadratic: Quadratic, method: str) -> Solved:
             f"the points are {shape}{'' if pair.translate else ' as seen from the origin'}, so {turn} is undetermined; "
             "the smallest rotation is given, and it holds for no point off them"
         )
-    elif len(pair.source) > len(cross) and looks_mirrored(moments, family.model):
-        warnings.append(f"the two sets are mirror images, which no rotation can fit; {_MIRROR_REMEDY}")
-    if pair.translate and looks_rescaled(moments, family.model):
-        remedy = "state their units, or use the similarity model"
-        warnings.append(f"the target is {float(moments.size_ratio):.4g} times the size of the source; {remedy}")
+    warnings += _slips(pair, may_be_mirrored=free <= 1 and len(pair.source) > len(cross))
     solution = Solution(rotation, quadratic.best_scales(family, rotation))
     if not pair.has_point_weights:
         others = [] if free > 1 else [each for each in minima(quadratic, family, moments) if each.is_proper]
@@ -176,6 +174,17 @@ def _helmert(pair: Pair, quadratic: Quadratic, method: str) -> Solved:
     if not solution.is_proper:
         raise InputError("the two sets have nothing in common, so no scale fits; check that the points correspond")
     return Solved(pair, solution, quadratic, free * (free - 1) // 2, tuple(warnings))
+
+
+def _slips(pair: Pair, *, may_be_mirrored: bool) -> Iterator[str]:
+    moments, model = pair.moments, pair.family.model
+    if may_be_mirrored and looks_mirrored(moments, model):
+        yield f"the two sets are mirror images, which no rotation can fit; {_MIRROR_REMEDY}"
+    if pair.translate and looks_rescaled(moments, model):
+        fault = f"the target is {float(moments.size_ratio):.4g} times the size of the source"
+        yield f"{fault}; state their units, or use the similarity model"
+    if looks_turned(moments, model):
+        yield "the two sets are turned against each other, which no shift can fit; use the levelled or the rigid model"
 
 
 def _reweighted(pair: Pair, solution: Solution, quadratic: Quadratic) -> tuple[Solution, Quadratic]:

@@ -45,12 +45,14 @@ class CloudLinks(Observations):
 
     second_from_first: Floats  # (links, 4, 4) when the matches were made, between the scans' centres
     whitened_twist: Floats  # (links, 7), of the twist that suits the matches best
+    centres: Floats  # (links, 2, 3): the places in the two scans from which all this is measured
 
     @classmethod
     def between(cls, first: Ints, second: Ints, scans: int) -> "CloudLinks":
         """Links that have no matches yet."""
         ends, count = (Groups(first, scans), Groups(second, scans)), len(first)
-        return cls(ends, (), np.zeros((count, 7, 7)), np.zeros((count, 4, 4)), np.zeros((count, 7)))
+        shapes = (7, 7), (4, 4), (7,), (2, 3)
+        return cls(ends, (), *(np.zeros((count, *shape)) for shape in shapes))
 
     @property
     def first(self) -> Ints:
@@ -59,6 +61,13 @@ class CloudLinks(Observations):
     @property
     def second(self) -> Ints:
         return self.scans[1].index
+
+    def centred(self, centres: Floats, origin: Floats) -> Self:
+        new = centres[np.transpose([self.first, self.second])]
+        old_from_new = homogeneous(np.tile(np.eye(3), (len(self), 2, 1, 1)), new - self.centres)
+        second_from_first = np.linalg.solve(old_from_new[:, 1], self.second_from_first @ old_from_new[:, 0])
+        whiten = self.whiten @ twist_change(old_from_new[:, 0])
+        return replace(self, whiten=whiten, second_from_first=second_from_first, centres=new)
 
     def weighted(self, factor: Floats | Bools) -> Self:
         return replace(super().weighted(factor), whitened_twist=self.whitened_twist * np.sqrt(factor)[:, None])

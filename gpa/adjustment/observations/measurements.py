@@ -49,15 +49,19 @@ class _SharedErrorTest(ResidualTest):
 class Measurements(Observations):
     """`key` is also the config key, and the argument of `gpa.adjust` and `gpa.register`."""
 
-    # The table's columns in order, each with its other spellings.
-    scan_columns: ClassVar[dict[str, str]] = {}
-    point_columns: ClassVar[dict[str, str]] = {}
-    value_column: ClassVar[dict[str, str]]
+    # The table's columns in order. Each is its heading, followed by the other spellings of that.
+    scan_columns: ClassVar[tuple[str, ...]] = ()
+    point_columns: ClassVar[tuple[str, ...]] = ()
+    value_column: ClassVar[str]
     size: ClassVar[int] = 1  # the components of a residual
     test = _SharedErrorTest
 
     value: Floats
     has_sigmas: bool
+
+    @classmethod
+    def columns(cls) -> dict[str, str]:
+        return {words.split()[0]: words for words in (*cls.scan_columns, *cls.point_columns, cls.value_column)}
 
     @staticmethod
     def fault_in(names: Sequence[str], value: float) -> str | None:
@@ -65,4 +69,4 @@ class Measurements(Observations):
         return None
 
     def details(self) -> dict[str, Sequence[str]]:
-        return {f"{next(iter(self.value_column)).capitalize()} (m)": [f"{value:.5f}" for value in self.value.tolist()]}
+        return {f"{[*self.columns()][-1].capitalize()} (m)": [f"{value:.5f}" for value in self.value.tolist()]}

@@ -22,20 +22,20 @@ class Rejection:
     size: float
     statistic: float
     critical: float
-    rivals: tuple[tuple[str | None, str], ...]  # (scan, point) of those that it cannot be told from
+    rivals: tuple[tuple[str | None, str], ...]  # (scan, point) of those that it cannot be told from; A–B for two
     suggestion: str | None  # the target on which it sits
     ground_size: float  # `size` in the world's unit, which differs for a scaled scan
     kind: str
     to: str | None  # its second point
+    points: tuple[str, ...]  # its own and its rivals'
     label: str
     remark: str
 
 
 def concerning(rejections: list[Rejection]) -> dict[str, Any]:
     """The scans and the points of some rejections and of their rivals, for a finding."""
-    ends = [end for each in rejections for end in ((each.scan, each.point), (None, each.to), *each.rivals)]
-    scans, points = ([name for name in names if name is not None] for names in zip(*ends, strict=True))
-    return {"scans": scans, "points": points}
+    scans = [scan for each in rejections for scan, _ in ((each.scan, each.point), *each.rivals) if scan is not None]
+    return {"scans": scans, "points": [point for each in rejections for point in each.points]}
 
 
 def describe(reliability: Reliability, rows: Ints) -> list[Rejection]:
@@ -52,9 +52,9 @@ def describe(reliability: Reliability, rows: Ints) -> list[Rejection]:
         if own := rivals.get(row, []):
             remarks.append("cannot be told from " + " or ".join(map(block.label, own[:3])))
         evidence = tuple(error.tolist()), float(lengths(error)), float(tests.statistic[row]), float(tests.critical[row])
-        others = tuple((scan, point) for scan, point, _ in map(block.names_of, own))
+        others = tuple((scan, a if b is None else f"{a}–{b}") for scan, a, b in map(block.names_of, own))
         kind = block.observations[block.row_kind[row]].name
-        words = block.label(row), "; ".join(remarks)
+        words = tuple(dict.fromkeys(block.concerning([row, *own])["points"])), block.label(row), "; ".join(remarks)
         found.append(Rejection(scan, point, *evidence, others, target, float(size), kind, to, *words))
     return found
 

@@ -169,20 +169,17 @@ def _in_metres(columns: Columns, spec: TableSpec, main: Sequence[str]) -> tuple[
     return unit, metres
 
 
-def read_measurements(
-    spec: TableSpec, names: dict[str, str], value: dict[str, str], notes: list[str]
-) -> dict[str, Sequence[Any]]:
-    """Rows of names, a length and perhaps its sigma, by their places. Each column comes with its other spellings."""
-    spellings = {role: [role, others] for role, others in (names | value).items()} | {
-        "sigma": [headings.SIGMA_SPELLINGS]
-    }
-    columns = read_columns(spec, Kind(headings.vocabulary(spellings), tuple(names), tuple(value)), notes)
+def read_measurements(spec: TableSpec, spellings: dict[str, str], notes: list[str]) -> dict[str, Sequence[Any]]:
+    """Rows of names, a length and perhaps its sigma, by their places. `spellings` are by heading, the length's last."""
+    *names, value = spellings
+    words = {role: [role, others] for role, others in spellings.items()} | {"sigma": [headings.SIGMA_SPELLINGS]}
+    columns = read_columns(spec, Kind(headings.vocabulary(words), tuple(names), (value,)), notes)
     if odd := set(columns.layout.units.values()) - METRES_PER_UNIT.keys():
         raise InputError(f"{spec.path}: its header says {listing(odd)}, which is no unit of length; correct it")
-    unit, metres = _in_metres(columns, spec, list(value))
+    unit, metres = _in_metres(columns, spec, [value])
     if unit not in (None, "m"):
         notes.append(f"{spec.path}: converted from {unit} to metres")
-    numbers = [metres(role).tolist() for role in (*value, "sigma") if role in columns.numbers]
+    numbers = [metres(role).tolist() for role in (value, "sigma") if role in columns.numbers]
     rows = zip(*(columns.names[role] for role in names), *numbers, strict=True)
     return {columns.cells.place(line): row for line, row in zip(columns.layout.lines, rows, strict=True)}
 

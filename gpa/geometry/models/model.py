@@ -87,7 +87,8 @@ class Model:
 
 
 class Levelled(Model):
-    name, frees, points_needed, degenerate_shape = "levelled", SHIFTS + HEADING, 2, "on one plumb line"
+    name, points_needed, degenerate_shape = "levelled", 2, "on one plumb line"
+    frees: ClassVar[tuple[int, ...]] = SHIFTS + HEADING
 
     def rotation(self, matrices: Floats) -> Floats:
         return nearest_heading(matrices)
