@@ -5,12 +5,13 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 TERMS = {"levelled": [0, 1, 2, 5], "rigid": [0, 1, 2, 3, 4, 5], "similarity": list(range(7)), "affine": list(range(9))}
+TERMS |= {"translation": [0, 1, 2], "plan": [0, 1, 2, 5, 6]}
 
 
 class Dense:
     """Unknowns are changes from a result: each matrix's translation, turns and log-scales, then the points."""
 
-    def __init__(self, ties, result, control=None, *, common=False, models=None, hold_reference=True):
+    def __init__(self, ties, result, control=None, *, common=False, models=None, hold_reference=True, distances=()):
         self.ties, self.control, self.common = ties, control, common
         self.matrices = np.array([result.transforms[name].matrix for name in ties.scans])
         self.points = np.array([result.points[name] for name in ties.points])
@@ -18,6 +19,9 @@ class Dense:
         self.free_scans = np.zeros((len(ties.scans), 9), bool)
         for scan, model in enumerate(self.models):
             self.free_scans[scan, TERMS[model]] = not (hold_reference and ties.scans[scan] == result.reference)
+        self.distances = [(ties.points.index(a), ties.points.index(b), *rest) for a, b, *rest in distances]
+        if distances and result.reference and all(6 in TERMS[model] for model in self.models):
+            self.free_scans[ties.scans.index(result.reference), 6] = True
         self.free_points = np.ones(self.points.shape, bool)
         if control is not None:
             self.controlled = [ties.points.index(name) for name in control.points]
@@ -35,7 +39,7 @@ class Dense:
 
     def residuals(self, unknowns):
         steps, shifts = self.split(unknowns)
-        logs = np.where(np.array(self.models)[:, None] == "similarity", steps[:, 6:7], steps[:, 6:])
+        logs = np.where(np.array(self.models)[:, None] != "affine", steps[:, 6:7], steps[:, 6:])
         linear = Rotation.from_rotvec(steps[:, 3:6]).as_matrix() @ self.matrices[:, :3, :3] * np.exp(logs)[:, None, :]
         points, scan = self.points + shifts, self.ties.scan
         offsets = points[self.ties.point] - (self.matrices[:, :3, 3] + steps[:, :3])[scan]
@@ -49,6 +53,8 @@ class Dense:
             axes = self.control.known[row] & ~self.control.fixed[row]
             root = np.linalg.cholesky(self.control.covariance[row][np.ix_(axes, axes)])
             parts.append(np.linalg.solve(root, (self.control.xyz[row] - points[self.controlled[row]])[axes]))
+        for first, second, length, sigma in self.distances:
+            parts.append([(length - np.linalg.norm(points[first] - points[second])) / sigma])
         return np.concatenate(parts)
 
     def optimum(self):

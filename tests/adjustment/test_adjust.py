@@ -13,7 +13,7 @@ from tests.helpers import UTM, moved, pose, rms
 from tools.simulate import networks
 from tools.simulate.block import photogrammetric_block
 
-MODELS = ["levelled", "rigid", "similarity", "affine"]
+MODELS = ["levelled", "rigid", "similarity", "affine", "translation", "plan"]
 SOLVERS = ["newton", "procrustes"]
 
 
@@ -25,7 +25,7 @@ def small(model="rigid", seed=0, sigma=0.01):
 @given(st.integers(0, 10_000), st.sampled_from(MODELS), st.integers(2, 14))
 def test_noise_free_input_gives_back_the_truth(seed, model, scans):
     random = np.random.default_rng(seed)
-    needed = {"levelled": 2, "affine": 4}.get(model, 3)
+    needed = {"translation": 1, "levelled": 2, "plan": 2, "affine": 4}.get(model, 3)
     seen, count = [list(range(needed + 2))], needed + 2
     for _ in range(scans - 1):
         new = random.integers(0, 4)
@@ -102,7 +102,7 @@ def test_scans_of_different_models_share_one_adjustment():
     assert named.sum_of_squares == pytest.approx(result.sum_of_squares, rel=1e-9)
 
 
-@pytest.mark.parametrize("model", ["levelled", "rigid", "similarity"])
+@pytest.mark.parametrize("model", ["levelled", "rigid", "similarity", "translation", "plan"])
 @pytest.mark.parametrize("with_control", [False, True])
 def test_moving_or_reordering_a_job_changes_no_residual(model, with_control):
     network = networks.grid(16, model=model)

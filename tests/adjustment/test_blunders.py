@@ -20,7 +20,15 @@ def named(network, rows):
 @pytest.mark.parametrize("with_sigma", [True, False])
 @pytest.mark.parametrize(
     ("shape", "model"),
-    [("grid", "rigid"), ("grid", "similarity"), ("grid", "affine"), ("ring", "levelled"), ("strip", "rigid")],
+    [
+        ("grid", "rigid"),
+        ("grid", "similarity"),
+        ("grid", "affine"),
+        ("ring", "levelled"),
+        ("strip", "rigid"),
+        ("grid", "translation"),
+        ("ring", "plan"),
+    ],
 )
 def test_three_percent_of_blunders_of_any_size(shape, model, with_sigma):
     clean = getattr(networks, shape)(200, model=model, seed=4, seen_by=4)

@@ -72,7 +72,7 @@ def test_points_seen_by_every_scan_stay_in_the_system_and_give_the_same_covarian
     assert result.tests.redundancy.sum() == pytest.approx(result.redundancy, abs=1e-6)
 
 
-@pytest.mark.parametrize("model", ["levelled", "rigid", "similarity"])
+@pytest.mark.parametrize("model", ["levelled", "rigid", "similarity", "translation", "plan"])
 def test_the_minimum_trace_datum_is_the_pseudo_inverse_on_the_points(model):
     network = networks.grid(9, sightings=12, model=model)
     ties = anisotropic(network)

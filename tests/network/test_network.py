@@ -114,7 +114,7 @@ def test_control_without_heights_or_in_feet_is_refused():
             gpa.adjust(network.ties(), control=replace(network, points=network.points * factor).control(list(range(6))))
 
 
-@pytest.mark.parametrize("model", ["levelled", "rigid", "similarity", "affine"])
+@pytest.mark.parametrize("model", ["levelled", "rigid", "similarity", "affine", "translation", "plan"])
 def test_swapped_easting_and_northing_is_named(model):
     network = seeing(range(8), range(8), model=model)
     swapped = replace(network, points=(network.points + UTM)[:, [1, 0, 2]])

@@ -50,11 +50,13 @@ class Network:
 
 def random_poses(stations: Floats, model: str, random: np.random.Generator) -> Floats:
     count = len(stations)
-    if model == "levelled":
+    if model == "translation":
+        linear = np.tile(np.eye(3), (count, 1, 1))
+    elif model in ("levelled", "plan"):
         linear = Rotation.from_rotvec(np.outer(random.uniform(-np.pi, np.pi, count), [0, 0, 1])).as_matrix()
     else:
         linear = Rotation.from_quat(random.normal(size=(count, 4))).as_matrix()
-    scales = {"similarity": 1, "affine": 3}.get(model)
+    scales = {"plan": 1, "similarity": 1, "affine": 3}.get(model)
     matrices = np.tile(np.eye(4), (count, 1, 1))
     matrices[:, :3, :3] = linear * np.exp(random.uniform(-0.7, 0.7, (count, 1, scales))) if scales else linear
     matrices[:, :3, 3] = stations

@@ -8,8 +8,10 @@ import numpy as np
 from gpa.errors import choice
 from gpa.geometry.arrays import Bools, Groups, Ints, all_in_row, any_in_row
 from gpa.geometry.models.model import Affine, Levelled, Model, Rigid, Similarity
+from gpa.geometry.models.plan import Plan
+from gpa.geometry.models.translation import Translation
 
-MODELS = (Levelled(), Rigid(), Similarity(), Affine())
+MODELS = (Levelled(), Rigid(), Similarity(), Affine(), Translation(), Plan())
 MODEL_NAMES = tuple(model.name for model in MODELS)
 _FREES = np.array([np.isin(np.arange(9), model.frees) for model in MODELS])
 
