@@ -137,6 +137,30 @@ def test_similarity_finds_the_scales_and_does_not_shrink(posed):
     assert np.multiply(found, scales) == pytest.approx(np.ones(6), abs=5e-5)
 
 
+def test_scans_that_only_shift_and_level_scans_of_any_scale():
+    level = simulated("workshop", tilt=0.0)
+    oriented = reframed(level, [pose([0, 0, 0], -matrix[:3, 3]) @ matrix for matrix in level.reference.values()])
+    assert worst(oriented, gpa.register(oriented.clouds, model="translation")) < 0.0004
+    scaled = reframed(level, [pose([0, 0, 0], [0, 0, 0], scale) for scale in (1.0, 2.0, 0.5, 1.1, 30.0, 0.9)])
+    assert worst(scaled, gpa.register(scaled.clouds, model="plan")) < 0.0004
+
+
+def test_distances_give_matched_clouds_their_scale_and_their_gaps_the_worlds_unit():
+    scans, ties = simulated("workshop"), ties_of(scanned("workshop"))
+    targets = scenes.workshop(np.random.default_rng(0))[0].targets
+    bars = [(a, b, np.linalg.norm(targets[a] - targets[b]), 0.001) for a, b in (("T01", "T08"), ("T02", "T09"))]
+    result = gpa.register(
+        {name: 3 * xyz for name, xyz in scans.clouds.items()},
+        model="similarity",
+        ties=gpa.Ties(np.array(ties.scans)[ties.scan], np.array(ties.points)[ties.point], 3 * ties.xyz, sigma=0.003),
+        distances=bars,
+    )
+    assert result.verdict == "pass" and result.transforms["S0"].matrix == pytest.approx(
+        np.diag([1 / 3] * 3 + [1]), abs=1e-4
+    )
+    assert np.mean([link.gap for link in result.links]) == pytest.approx(0.001, rel=0.3)  # the scanner's noise
+
+
 def test_affine_and_procrustes_are_refused_in_plain_words(tmp_path):
     with pytest.raises(gpa.InputError, match="affine is not offered"):
         gpa.register(simulated("room").clouds, model="affine")
