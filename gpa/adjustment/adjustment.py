@@ -170,9 +170,11 @@ class Adjustment:
     @cached_property
     def rms(self) -> Floats:
         """By scan: the RMS length of its shared sightings' residuals, in the world's unit. NaN if it has none."""
+        return self.rms_of(self.shared)
+
+    def rms_of(self, chosen: Bools) -> Floats:
         by_scan, rows = self.block.by_scan, self.block.sighted
-        counts = by_scan.sum(self.shared[rows])
-        squares = by_scan.sum((squared(self.offsets) * self.shared)[rows])
+        counts, squares = by_scan.sum(chosen[rows]), by_scan.sum((squared(self.offsets) * chosen)[rows])
         return np.sqrt(squares / np.where(counts > 0, counts, np.nan))
 
     @cached_property

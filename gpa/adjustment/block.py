@@ -161,7 +161,8 @@ class Block(Problem):
     @cached_property
     def world_weight(self) -> float:
         """The same in the world's unit."""
-        return self.typical_weight / float(np.median(self.start.scale)) ** 2
+        weight = self.observations[0].weight / self.start.scale.mean(axis=1)[self.by_scan.index] ** 2
+        return float(np.median(weight)) if len(weight) else 1.0
 
     @cached_property
     def radius(self) -> float:

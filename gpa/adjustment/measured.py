@@ -1,18 +1,26 @@
-"""From the rows of a user's table of measurements to observations of a survey."""
+"""From the rows of a user's table of measurements to observations of a survey, weighed against its ties."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from gpa.adjustment.adjustment import Adjustment
+from gpa.adjustment.block import Block
 from gpa.adjustment.observations.measurements import Measurements
 from gpa.adjustment.observations.registry import MEASUREMENTS
 from gpa.adjustment.survey import Survey
 from gpa.errors import InputError, counted, listing
 from gpa.findings import Finding
 from gpa.geometry.arrays import LARGEST_COORDINATE, Groups, all_in_row
+from gpa.network.seed import Seed
+from gpa.pairwise.slips import OTHER_UNIT
 
 Rows = Iterable[Sequence[Any]]  # each is its names, its value and perhaps its sigma
+# Of a sighting's sigma to a measurement's. Beyond it the result changes by a ten-thousandth of a misfit at most, while
+# the measurement's redundancy drowns in rounding. Its square bounds the other side, where the datum would.
+_WIDEST_RATIO = 100.0
 
 
 def with_tables(survey: Survey, tables: Mapping[str, Rows | None]) -> Survey:
@@ -34,6 +42,10 @@ def with_table(survey: Survey, kind: type[Measurements], rows: Mapping[str, Sequ
     """`rows` are by their places in the `source`."""
     if not rows:
         return survey
+    if not len(survey.ties):
+        raise InputError(
+            f"{source}: {kind.key} need ties, which say where their points lie in the scans; add a tie table"
+        )
     names, values, sigmas = zip(*(_checked(kind, place, cells) for place, cells in rows.items()), strict=True)
     is_bare = np.isnan(sigmas)
     if is_bare.any() and not is_bare.all():
@@ -53,13 +65,55 @@ def with_table(survey: Survey, kind: type[Measurements], rows: Mapping[str, Sequ
     if not used.any():
         fault = f"no row can be used, since the ties do not have {listing(unknown)}"
         raise InputError(f"{source}: {fault}; they have {listing(survey.names.points)}. Make the names match")
-    doubts = []
+    doubts, notes = [], []
     if unknown:
         fault = f"{counted(int((~used).sum()), kind.name)} left out, since the ties do not have {listing(unknown)}"
         doubts.append(Finding("measurements-unused", fault, "check the names", points=unknown))
+    # A row that is written twice would seem to check itself.
+    first: dict[object, int] = {}
+    keys = zip(map(frozenset, names), values, np.nan_to_num(sigmas), strict=True)
+    is_repeat = np.array([first.setdefault(key, row) != row for row, key in enumerate(keys)])
+    if is_repeat.any():
+        places = listing(np.array(list(rows))[is_repeat], 3)
+        notes.append(f"{counted(int(is_repeat.sum()), kind.name)} repeating an earlier one, counted once: {places}")
     whiten = np.eye(kind.size) / np.clip(np.nan_to_num(sigmas, nan=1.0), 1e-30, None)[:, None, None]
     measured = kind(tuple(ends[:scans]), tuple(ends[scans:]), whiten, np.array(values), not is_bare.any())
-    return survey.adding(measured.only(used), doubts)
+    return survey.adding(measured.only(used & ~is_repeat), doubts, notes)
+
+
+def weigh_measurements(survey: Survey, seed: Seed, adjust: Callable[[Survey], Adjustment]) -> Survey:
+    """Bring the measurements to the ties' unit of variance, and say how."""
+    measured = {kind: rows for kind, rows in enumerate(survey.observations) if isinstance(rows, Measurements)}
+    if not measured:
+        return survey
+    block, variance = Block.of(survey, seed, survey.every_row), 1.0
+    sighting, doubts, notes = block.world_weight, list(survey.doubts), list(survey.notes)
+    stated = listing(rows.key for rows in measured.values() if rows.has_sigmas)
+    if survey.ties.has_sigmas and abs(np.median(block.start.scale) - 1) > OTHER_UNIT:
+        notes.append(
+            f"the ties' sigma is in the scans' own unit; on the ground it is {1000 / np.sqrt(sighting):.3g} mm"
+        )
+    elif stated and not survey.ties.has_sigmas:
+        others = tuple(rows for rows in survey.observations if not isinstance(rows, Measurements))
+        alone = adjust(replace(survey, observations=others, options=replace(survey.options, solver="newton")))
+        variance = (alone.sigma0 or 0.0) ** 2
+        if alone.sigma0 is None:
+            fault = f"the {stated} have sigmas but the ties have none, and no redundancy to estimate one from"
+            doubts.append(Finding("ties-without-sigma", fault, "give the ties a sigma, in the scans' own unit"))
+        else:
+            estimate = f"their own residuals gave one ({1000 * np.sqrt(variance / sighting):.3g} mm)"
+            notes.append(f"the ties have no sigma, so {estimate} to weigh them against the {stated}")
+    observations = list(survey.observations)
+    for kind, rows in measured.items():
+        weight = np.full(len(rows), sighting)
+        if not rows.has_sigmas:
+            notes.append(f"the {rows.key} have no sigma, so each counts as much as one coordinate of a sighting")
+        elif variance:
+            weight = np.clip(variance * rows.weight, sighting / _WIDEST_RATIO**4, sighting * _WIDEST_RATIO**2)
+            if (weight < variance * rows.weight).any():
+                notes.append(f"a {rows.name}'s sigma counts as no less than {1 / _WIDEST_RATIO:.0%} of a sighting's")
+        observations[kind] = rows.weighted(weight / rows.weight)
+    return replace(survey, observations=tuple(observations), doubts=tuple(doubts), notes=tuple(notes))
 
 
 def _form(kind: type[Measurements]) -> str:

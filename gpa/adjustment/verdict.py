@@ -61,7 +61,8 @@ def _fit(adjustment: "Adjustment") -> Iterator[Finding]:
         yield _about_rows(adjustment, "blunders-hidden", hidden, fault, remedy)
     elif test is not None and sigma0 <= test.upper:
         return
-    is_poor = adjustment.rms > _POOR_FIT * block.radii * adjustment.state.poses.scale.mean(axis=1)
+    pulled = adjustment.shared | (adjustment.kept & np.isin(block.row_ends[1], block.structure.joined))
+    is_poor = adjustment.rms_of(pulled) > _POOR_FIT * block.radii * adjustment.state.poses.scale.mean(axis=1)
     if poor := [adjustment.scans[scan] for scan in np.flatnonzero(is_poor)]:
         fault = f"the residuals of {listing(poor)} are over {_POOR_FIT:.0%} of the scan's size"
         yield Finding("poor-fit", fault, "check the model, units and names", poor)
@@ -72,12 +73,17 @@ def _reliability(adjustment: "Adjustment") -> Iterator[Finding]:
     if (suspects := adjustment.kept & tests.failed & ~adjustment.needed).any():
         fault = f"{counted(int(suspects.sum()), 'observation')} kept, though failing the blunder test"
         yield _about_rows(adjustment, "blunders-kept", suspects, fault)
-    if (blind := adjustment.shared & np.isinf(tests.detectable_bias)).any() and adjustment.redundancy > 0:
+    blind = adjustment.shared & (np.isinf(tests.detectable_bias) | np.isinf(tests.critical))
+    for kind in block.datum_kinds:
+        # Readings between the same two points check each other, but not that the points are the right ones.
+        own = adjustment.kept & (block.row_kind == kind)
+        blind |= own & (np.unique(np.sort(block.row_ends[:, own], axis=0), axis=1).shape[1] == 1)
+    if blind.any() and adjustment.redundancy > 0:
         fault = f"{counted(int(blind.sum()), 'observation')} that the result rests on cannot be fully checked"
         yield _about_rows(adjustment, "unchecked", blind, fault)
     if len(block.sighted) and adjustment.sigma0:
-        sighting_sigma, turns = adjustment.sigma0 / np.sqrt(block.typical_weight), adjustment.station_sigmas[:, 1]
-        if len(weak := np.flatnonzero(turns * block.radii > _WEAK * sighting_sigma)):
+        sighting_sigma, turns = adjustment.sigma0 / np.sqrt(block.world_weight), adjustment.station_sigmas[:, 1]
+        if len(weak := np.flatnonzero(turns * block.radii * block.start.scale.mean(axis=1) > _WEAK * sighting_sigma)):
             names = [adjustment.scans[scan] for scan in weak[np.argsort(-turns[weak])]]
             worst = turns[weak].max()
             fault = f"the attitude of {listing(names)} is weakly determined (σ up to {np.degrees(worst):.2g}°)"

@@ -27,6 +27,7 @@ _BEYOND_A_SCAN = 1e5
 _SETTINGS = f"""\
 model: rigid             # {" | ".join(MODEL_NAMES)}
 # sigma: 0.002           # metres; or [sx, sy, sz]; or {{range: 0.001, angle_arcsec: 8}}. Without it: unit weights
+# distances: bars.csv    # from,to,distance[,sigma]: scale bars or taped lengths between tie points
 # reference: NAME        # the scan that keeps its frame where there is no control
 # stored_poses: start    # poses inside E57 or PTX: start | apply (ties were picked on the posed cloud) | ignore
 blunders: reject         # reject | keep

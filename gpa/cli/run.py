@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 from gpa.adjustment.adjustment import Adjustment
+from gpa.adjustment.observations.measurements import Measurements
 from gpa.cli import INCOMPLETE
 from gpa.cli.terminal import Terminal, progress_bars
 from gpa.errors import counted
@@ -18,6 +19,7 @@ from gpa.report.words import datum_in_words, global_test_in_words, sigma0_in_wor
 _MOST_SCANS, _MOST_ROWS, _WORST_RESIDUALS = 30, 10, 5
 _OF_SCANS = "Scan", "Sightings", "Rejected", "RMS (mm)", "Worst (mm)", "Cloud links", "Gap (mm)", "σ position (mm)"
 _OF_RESIDUALS = "Scan", "Point", "vx (mm)", "vy (mm)", "vz (mm)", "Length (mm)", "Statistic"
+_OF_MEASUREMENTS = "Scan", "Point", "To", "Length (mm)", "Misfit if freed (mm)", "Statistic", "Status"
 _OF_LINKS = "Scan", "Other scan", "Overlap (%)", "Gap (mm)", "Hold (%)", "Status"
 _VERDICTS = {"pass": ("Pass: no test found a fault", "bold green"), "look": ("Look at this", "bold yellow")}
 
@@ -52,6 +54,9 @@ def _print_summary(adjustment: Adjustment, folder: Path) -> None:
     terminal.table(scans, "Scans, worst first" if scans.total > len(scans.rows) else None)
     for worst in tables.by_kind(adjustment, _WORST_RESIDUALS, of_scans=True):
         terminal.table(worst.only(*_OF_RESIDUALS), "Worst residuals")
+    for kind, rows in enumerate(adjustment.block.observations):
+        if isinstance(rows, Measurements):
+            terminal.table(tables.observations(adjustment, kind, _MOST_ROWS).only(*_OF_MEASUREMENTS))
     links = tables.cloud_links(adjustment, _WORST_RESIDUALS).only(*_OF_LINKS)
     terminal.table(links, "Cloud links, worst first")
     terminal.table(tables.check_points(adjustment, _MOST_ROWS))

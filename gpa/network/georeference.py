@@ -144,6 +144,8 @@ def _fit_partial(source: Floats, target: Floats, model: Model, attitude: Attitud
     known = ~np.isnan(target)
     if known.sum() < (unknowns := len(model.terms)) or not known.any(axis=0).all():
         missing = "no height" if not known[:, 2].any() else f"{known.sum()} coordinates"
+        if not known[:, :2].any(axis=0).all():
+            missing = "no position in plan"
         raise Undetermined(f"they give {missing}, and the {model.name} model needs {unknowns} over plan and height")
     centre, target_centre = source.mean(axis=0), np.nanmean(target, axis=0)
     size = rms(source - centre) or 1.0

@@ -143,7 +143,8 @@ def fit(
         )
     choice("model", model, FIT_MODELS)
     if len(source) < fewest_points(model):
-        raise InputError(f"{len(source)} points determine no rotation; give at least 3 that are not collinear")
+        fault = f"too few points for the {model} model ({len(source)})"
+        raise InputError(f"{fault}; give at least {model_named(model).points_needed if model in MODEL_NAMES else 2}")
     methods = AFFINE_METHODS if model == "affine" else HELMERT_METHODS
     method = choice(f"the method for the {model} model", method or methods[0], methods)
     choice("start", start, PZ_STARTS)

@@ -18,6 +18,7 @@ def looks_mirrored(moments: Moments, model: Model) -> Bools:
     """Whether the source fits clearly better with one axis reversed. Needs more than the minimum of points."""
     if model.has(STRETCHES):
         return np.linalg.det(moments.cross) < 0
+    model = model if model.has(HEADING) else Rigid()  # two swapped axes are a mirror image, turned
     flip = np.ones(moments.cross.shape[-1])
     flip[0] = -1
     mirror = replace(moments, cross=moments.cross * flip, source=moments.source * np.outer(flip, flip))

@@ -147,6 +147,37 @@ def test_two_bars_that_disagree_cannot_be_told_apart(error):
     assert finding.code == "blunders-ambiguous" and "distance P0–P1" in finding and "distance P2–P7" in finding
 
 
+@pytest.mark.parametrize("columns", [3, 4])
+@pytest.mark.parametrize("bars", [2, 3])
+def test_one_model_whose_bars_disagree_is_no_pass(bars, columns):
+    network = networks.complete(1, 10, model="similarity")
+    distances = wrong(wrong(measured(network)[:bars], 1, 3.0), 2, -2.0)
+    assert (
+        gpa.adjust(
+            network.ties(with_sigma=False), model="similarity", distances=[row[:columns] for row in distances]
+        ).verdict
+        == "look"
+    )
+
+
+@pytest.mark.parametrize("difference", [0.0, 0.0005])
+def test_a_bar_that_is_read_twice_does_not_check_itself(difference):
+    network = networks.complete(3, 10, model="similarity")
+    result = gpa.adjust(
+        network.ties(), model="similarity", distances=[("P0", "P1", 5.0, 0.001), ("P1", "P0", 5.0 + difference, 0.001)]
+    )
+    assert [each.code for each in result.findings] == ["unchecked"]
+    assert result.residuals.kind.count("distance") == (2 if difference else 1)
+    assert any("counted once" in each for each in result.warnings) == (not difference)
+
+
+def test_models_of_very_different_sizes_raise_no_alarm():
+    network = networks.complete(4, 10)
+    unit = np.array([1000, 0.001, 1, 30])[network.scan]
+    ties = gpa.Ties(network.scan_names, network.point_names, network.xyz * unit[:, None], sigma=0.002 * unit)
+    assert gpa.adjust(ties, model="similarity", distances=measured(network)).verdict == "pass"
+
+
 def test_a_point_that_one_scan_sees_keeps_its_sighting():
     network = networks.complete(3, 10)
     network = network.rows((network.point != 9) | (network.scan == 0))
@@ -255,3 +286,12 @@ def test_a_bad_row_is_named_by_its_line(tmp_path):
     write_ties(tmp_path / "ties.csv", networks.complete(2, 4))
     (tmp_path / "bars.csv").write_text("from,to,distance\nP0,P1,2.5\nP1,P2,-1\n")
     cli("run", config(tmp_path, ties="ties.csv", distances="bars.csv")).refused("bars.csv, line 3", "positive length")
+
+
+@pytest.mark.parametrize(
+    ("column", "cell", "words"), [("Unit", "mm", "says mm"), ("weight", "0", "give a sigma column")]
+)
+def test_a_column_that_would_change_the_lengths_is_not_passed_over(tmp_path, column, cell, words):
+    write_ties(tmp_path / "ties.csv", networks.complete(2, 4))
+    (tmp_path / "bars.csv").write_text(f"from,to,distance,{column}\nP0,P1,2500.5,{cell}\n")
+    cli("run", config(tmp_path, ties="ties.csv", distances="bars.csv")).refused("bars.csv", words)

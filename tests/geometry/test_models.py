@@ -110,6 +110,7 @@ def test_a_turn_that_no_shift_can_fit_is_named():
         "turned against each other"
         in gpa.fit(SOURCE[:2], moved(pose([0, 0, 30], [1, 2, 3]), SOURCE[:2]), "translation").warnings[0]
     )
+    assert "mirror images" in gpa.fit(SOURCE, SOURCE[:, [1, 0, 2]], "translation").warnings[0]
     network = networks.complete(4, 6, model="translation")
     network.xyz[network.scan == 2] = moved(pose([0, 0, 5], [0, 0, 0]), network.xyz[network.scan == 2])
     result = gpa.adjust(network.ties(), model="translation")

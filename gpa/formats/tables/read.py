@@ -172,11 +172,20 @@ def _in_metres(columns: Columns, spec: TableSpec, main: Sequence[str]) -> tuple[
 def read_measurements(spec: TableSpec, spellings: dict[str, str], notes: list[str]) -> dict[str, Sequence[Any]]:
     """Rows of names, a length and perhaps its sigma, by their places. `spellings` are by heading, the length's last."""
     *names, value = spellings
-    words = {role: [role, others] for role, others in spellings.items()} | {"sigma": [headings.SIGMA_SPELLINGS]}
+    words = {role: [role, others] for role, others in spellings.items()} | {
+        "sigma": [headings.SIGMA_SPELLINGS, "accuracy"]
+    }
     columns = read_columns(spec, Kind(headings.vocabulary(words), tuple(names), (value,)), notes)
     if odd := set(columns.layout.units.values()) - METRES_PER_UNIT.keys():
         raise InputError(f"{spec.path}: its header says {listing(odd)}, which is no unit of length; correct it")
     unit, metres = _in_metres(columns, spec, [value])
+    # Nothing may be there to contradict these lengths, so a column that changes their meaning cannot be passed over.
+    for title, cells in columns.others.items():
+        if units := {headings.unit_named(cell) for cell in cells} - {None, unit or "m"}:
+            remedy = f"state one unit in the heading, as in {value} [mm], or with units"
+            raise InputError(f"{spec.path}: the column {title!r} says {listing(units)}, which is not read; {remedy}")
+        if headings.heading(title, headings.POINT_WORDS).role == "weight":
+            raise InputError(f"{spec.path}: weights are not taken here; give a sigma column, and remove unwanted rows")
     if unit not in (None, "m"):
         notes.append(f"{spec.path}: converted from {unit} to metres")
     numbers = [metres(role).tolist() for role in (value, "sigma") if role in columns.numbers]
