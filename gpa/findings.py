@@ -47,7 +47,7 @@ _SIGNS = {
     "singular": ("not-converged", "thin-geometry"),
     "not-converged": _MISFIT,
     "lookalike-names": ("scans-unregistered", *_WEAKNESS),
-    "scans-unregistered": (*_REJECTION, "blunders-needed"),
+    "scans-unregistered": (*_REJECTION, "blunders-needed", "measurements-unused", "check-points-unseen"),
     "ties-without-sigma": _REJECTION,
     "poor-fit": _MISFIT + _REJECTION,
     "scan-mostly-rejected": _REJECTION + _WEAKNESS + _MISFIT,
@@ -55,10 +55,13 @@ _SIGNS = {
     "blunders-kept": _MISFIT,
     "blunders-ambiguous": _REJECTION + _WEAKNESS,
     "blunders-rejected": _REJECTION + _WEAKNESS,
+    "clouds-against-targets": ("global-test",),
     "global-test": _MISFIT,
+    "control-ambiguous": ("control-may-be-swapped", "unchecked"),
+    "control-may-be-swapped": ("unchecked",),
     "no-redundancy": _WEAKNESS,
     "thin-geometry": _WEAKNESS,
-    "links-strained": ("links-doubtful", "links-unsettled", "links-contradicted"),
+    "links-strained": ("links-doubtful", "links-unsettled", "links-contradicted", "reference-pose-changed"),
 }
 
 
@@ -67,8 +70,12 @@ def _explains(cause: Finding, sign: Finding) -> bool:
     if sign.code not in _SIGNS.get(cause.code, ()):
         return False
     names = [(set(own), its) for own, its in ((sign.scans, cause.scans), (sign.points, cause.points)) if own and its]
-    # A finding that names nothing is of the whole job.
-    return not names or any(own <= set(its) if sign.code in _WEAKNESS else own & set(its) for own, its in names)
+    # A finding that names nothing is of the whole job. Control and measurements, which have no scan, act together.
+    if not (cause.scans or cause.points) or not (sign.scans or sign.points) or not (cause.scans or sign.scans):
+        return True
+    if not names:  # one is of scans and the other of control or measurements, and only a misfit reaches so far
+        return cause.code in _MISFIT or sign.code in _MISFIT
+    return any(own <= set(its) if sign.code in _WEAKNESS else own & set(its) for own, its in names)
 
 
 def one_for_each_cause(findings: Iterable[Finding]) -> list[Finding]:

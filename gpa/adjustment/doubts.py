@@ -1,6 +1,6 @@
 """Findings that need no statistics: whatever in the input, the solver or the network could flatter a result."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -14,7 +14,7 @@ from gpa.errors import counted, listing
 from gpa.findings import Finding
 from gpa.geometry.arrays import Groups
 from gpa.geometry.moments import Moments
-from gpa.network.ties import lookalikes
+from gpa.network.ties import Ties, lookalikes
 
 if TYPE_CHECKING:
     from gpa.adjustment.adjustment import Adjustment
@@ -33,6 +33,11 @@ def doubts_about(adjustment: "Adjustment") -> Iterator[Finding]:
     yield from _unplaced_measurements(block)
     if not any(len(rows) and len(rows.scans) > 1 for rows in block.observations):  # these hold what the ties do not
         yield from _network(adjustment)
+
+
+def scans_seeing(ties: Ties, points: Sequence[str]) -> list[str]:
+    """Registered or not."""
+    return [ties.scans[scan] for scan in ties.scan[np.isin(ties.points, points)[ties.point]]]
 
 
 def _convergence(adjustment: "Adjustment") -> Iterator[Finding]:
@@ -62,8 +67,7 @@ def _tables(survey: Survey) -> Iterator[Finding]:
         yield Finding("ties-without-sigma", fault, "give the ties a sigma", points=control.points)
     yield from lookalikes("scan", survey.names.scans)
     for found in lookalikes("point", [*ties.points, *(control.points if control else ())]):
-        seeing = ties.scan[np.isin(ties.points, found.points)[ties.point]]
-        yield replace(found, scans=[ties.scans[scan] for scan in seeing])
+        yield replace(found, scans=scans_seeing(ties, found.points))
     # Height-only and plan-only control are usual. An x without its y is more often a slip.
     if control and (half := [control.points[row] for row in np.flatnonzero(np.diff(control.known)[:, 0])]):
         fault = f"the control has only one of x and y for {listing(half)}"
@@ -95,7 +99,8 @@ def _unplaced_measurements(block: Block) -> Iterator[Finding]:
         if given.fixes and not len(placed):
             points = [block.survey.names.points[point] for end in given.points for point in end.index]
             fault = f"no {given.name} is used, since no registered scan sees both ends of one"
-            yield Finding("measurements-unused", fault, "the result owes nothing to them", points=points)
+            scans = scans_seeing(block.survey.ties, points)
+            yield Finding("measurements-unused", fault, "the result owes nothing to them", scans, points)
 
 
 def _network(adjustment: "Adjustment") -> Iterator[Finding]:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gpa.adjustment.doubts import scans_seeing
 from gpa.adjustment.statistics.rejections import concerning
 from gpa.errors import counted, listing
 from gpa.findings import Finding
@@ -94,7 +95,7 @@ def _check_points(adjustment: "Adjustment") -> Iterator[Finding]:
     check, block = adjustment.check, adjustment.block
     if missing := [name for name in adjustment.options.check if name not in check.names]:
         fault = f"no registered scan sees the check points {listing(missing)}"
-        yield Finding("check-points-unseen", fault, points=missing)
+        yield Finding("check-points-unseen", fault, scans=scans_seeing(block.survey.ties, missing), points=missing)
     if not check.names or not adjustment.sigma0:
         return
     floor = np.eye(3) * block.least_variance / block.typical_weight
