@@ -19,6 +19,7 @@ class Finding(str):
     scans: Sequence[str] = ()
     points: Sequence[str] = ()
     related: tuple["Finding", ...] = ()  # the other signs of the same cause
+    size: float | None = None  # of the error, in the world's unit, where it has one
 
     def __new__(cls, code: str, fault: str, remedy: str = "", *_: Any, **__: Any) -> Self:
         return super().__new__(cls, f"{fault}; {remedy}" if remedy else fault)
@@ -39,27 +40,28 @@ class Finding(str):
         return "error" if self.code in _ERRORS else "warning"
 
 
-_MISFIT = ("global-test", "poor-fit", "blunders-kept", "blunders-needed", "check-points-off")
+_MISFIT = ("global-test", "poor-fit", "blunders-kept", "blunders-needed")
 _WEAKNESS = ("unchecked", "weak-attitude", "bridge")
 _REJECTION = ("blunders-rejected", "blunders-ambiguous", "many-rejected")
-# What each cause brings with it, the deepest causes first.
+# What each cause brings with it, the deepest causes first. Check points are judged by a precision that already holds
+# a larger σ0, so the global test does not explain them.
 _SIGNS = {
     "singular": ("not-converged", "thin-geometry"),
-    "not-converged": _MISFIT,
+    "not-converged": (*_MISFIT, "check-points-off"),
     "lookalike-names": ("scans-unregistered", *_WEAKNESS),
     "scans-unregistered": (*_REJECTION, "blunders-needed", "measurements-unused", "check-points-unseen"),
     "ties-without-sigma": _REJECTION,
-    "poor-fit": _MISFIT + _REJECTION,
+    "poor-fit": (*_MISFIT, *_REJECTION, "check-points-off"),
     "scan-mostly-rejected": _REJECTION + _WEAKNESS + _MISFIT,
     "blunders-needed": _MISFIT + _WEAKNESS,
-    "blunders-kept": _MISFIT,
-    "blunders-ambiguous": _REJECTION + _WEAKNESS,
+    "blunders-kept": (*_MISFIT, "check-points-off"),
+    "blunders-ambiguous": (*_REJECTION, *_WEAKNESS, "datum-unchecked"),
     "blunders-rejected": _REJECTION + _WEAKNESS,
     "clouds-against-targets": ("global-test",),
     "global-test": _MISFIT,
     "control-ambiguous": ("control-may-be-swapped", "unchecked"),
     "control-may-be-swapped": ("unchecked",),
-    "no-redundancy": _WEAKNESS,
+    "no-redundancy": (*_WEAKNESS, "datum-unchecked"),
     "thin-geometry": _WEAKNESS,
     "links-strained": ("links-doubtful", "links-unsettled", "links-contradicted", "reference-pose-changed"),
 }
@@ -69,13 +71,16 @@ def _explains(cause: Finding, sign: Finding) -> bool:
     """An error spreads, so its signs need only touch it. A weakness elsewhere, though, has a cause of its own."""
     if sign.code not in _SIGNS.get(cause.code, ()):
         return False
+    if cause.size is not None and sign.size is not None and sign.size > cause.size:
+        return False
     names = [(set(own), its) for own, its in ((sign.scans, cause.scans), (sign.points, cause.points)) if own and its]
     # A finding that names nothing is of the whole job. Control and measurements, which have no scan, act together.
     if not (cause.scans or cause.points) or not (sign.scans or sign.points) or not (cause.scans or sign.scans):
         return True
     if not names:  # one is of scans and the other of control or measurements, and only a misfit reaches so far
         return cause.code in _MISFIT or sign.code in _MISFIT
-    return any(own <= set(its) if sign.code in _WEAKNESS else own & set(its) for own, its in names)
+    is_local = sign.code in _WEAKNESS or cause.code == "scans-unregistered"
+    return any(own <= set(its) if is_local else own & set(its) for own, its in names)
 
 
 def one_for_each_cause(findings: Iterable[Finding]) -> list[Finding]:

@@ -274,6 +274,11 @@ def just_enough_points(wrong=True, seed=0):
     return gpa.adjust(block(seed, 2, 1 if wrong else 2, "translation").ties(), model="translation")
 
 
+def three_targets_for_one_scan(wrong=True, seed=0):
+    network = networks.complete(5, 10, seed=seed)
+    return gpa.adjust(network.rows((network.scan < 4) | (network.point < (3 if wrong else 6))).ties())
+
+
 def one_scale_bar(wrong=True, seed=0):
     network = block(seed, model="similarity")
     bars = [length(network, 0, 1), length(network, 2, 3)]

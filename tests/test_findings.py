@@ -19,6 +19,7 @@ from tests.clouds import faults as cloud_faults
 from tests.faults import QUIET, SIGMA, block, hanging, in_a_row, length, seeing, spoil, with_control
 from tests.helpers import ROOT, cli, config, result_of, write_ties
 from tests.report.reading import Page, numbers, text
+from tools.simulate import networks
 
 SEEDS = range(4)
 ALL_SCANS = "S0 S1 S2 S3 S4"
@@ -55,7 +56,8 @@ CASES = [
     ("check-points-off", faults.wrong_check_point, "", "P7"),
     ("single-scan", faults.one_scan, "S0", ""),
     ("no-redundancy", faults.just_enough_points, "", ""),
-    ("unchecked", faults.one_scale_bar, "", "P0 P1"),
+    ("unchecked", faults.three_targets_for_one_scan, "S4", "P0 P1 P2"),
+    ("datum-unchecked", faults.one_scale_bar, "", "P0 P1"),
     ("bridge", faults.open_traverse, "S2 S3", ""),
     ("thin-geometry", faults.targets_nearly_in_a_row, "S4", ""),
     ("weak-attitude", faults.targets_nearly_in_a_row, "S4", ""),
@@ -161,7 +163,6 @@ def test_the_mended_job_does_not_raise_the_code(code, job):
         ("blunders-kept", faults.kept_blunder, [1]),
         ("many-rejected", faults.many_blunders, [100 * 6 / 50]),
         ("poor-fit", faults.scan_of_another_scale, [1]),
-        ("unchecked", faults.one_scale_bar, [1]),
     ],
     ids=job_name,
 )
@@ -245,6 +246,23 @@ def test_wrong_control_or_a_wrong_distance_is_not_put_with_a_scan_that_lacks_poi
     network = in_a_row(block(seed), 0.05)
     thin = gpa.adjust(network.ties(), distances=[length(network, 4, 5), length(network, 6, 7, 0.05)])
     assert sorted(codes(thin.findings)) == ["blunders-rejected", "thin-geometry"]
+
+
+@pytest.mark.parametrize(("sigma", "blunder"), [(0.001, 0.0), (0.002, 0.03)])
+def test_a_misfit_does_not_hide_a_check_point_that_is_far_off(sigma, blunder):
+    network = networks.complete(5, 10)
+    network.xyz[8] += blunder
+    control = gpa.Control([f"P{point}" for point in range(6)], network.points[:6] + np.eye(6, 3)[::-1] * [1, 0, 0])
+    ties = gpa.Ties(network.scan_names, network.point_names, network.xyz, sigma=sigma)
+    found = gpa.adjust(ties, control=control, check=["P5"], blunders="keep").findings
+    assert len(found) == 2 and (found[1].code, found[1].points) == ("check-points-off", ("P5",))
+
+
+def test_blunders_at_the_ends_of_the_only_bar_do_not_hide_that_it_is_unchecked():
+    network = networks.complete(5, 10, model="similarity")
+    network.xyz[[0, 11]] += 0.2
+    found = gpa.adjust(network.ties(), model="similarity", distances=[("P0", "P1", 10.0, 0.001)]).findings
+    assert [each.code for each in found] == ["blunders-rejected", "datum-unchecked"]
 
 
 def test_a_lost_scan_comes_first_and_does_not_explain_a_check_point_that_it_never_saw():

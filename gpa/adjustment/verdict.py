@@ -1,6 +1,7 @@
 """Pass, or what to look at. The terminal, the page, result.json and a Result all give this one list."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,7 +10,7 @@ from gpa.adjustment.doubts import scans_seeing
 from gpa.adjustment.statistics.rejections import concerning
 from gpa.errors import counted, listing
 from gpa.findings import Finding
-from gpa.geometry.arrays import Bools, on_axes
+from gpa.geometry.arrays import Bools, lengths, on_axes
 
 if TYPE_CHECKING:
     from gpa.adjustment.adjustment import Adjustment
@@ -70,15 +71,20 @@ def _fit(adjustment: "Adjustment") -> Iterator[Finding]:
 
 
 def _reliability(adjustment: "Adjustment") -> Iterator[Finding]:
-    tests, block = adjustment.tests, adjustment.block
+    tests, block, reliability = adjustment.tests, adjustment.block, adjustment.reliability
+    assert reliability is not None
     if (suspects := adjustment.kept & tests.failed & ~adjustment.needed).any():
         fault = f"{counted(int(suspects.sum()), 'observation')} kept, though failing the blunder test"
-        yield _about_rows(adjustment, "blunders-kept", suspects, fault)
+        size = float(reliability.ground_sizes(np.flatnonzero(suspects)).max())
+        yield replace(_about_rows(adjustment, "blunders-kept", suspects, fault), size=size)
     blind = adjustment.shared & (np.isinf(tests.detectable_bias) | np.isinf(tests.critical))
     for kind in block.datum_kinds:
         # Readings between the same two points check each other, but not that the points are the right ones.
         own = adjustment.kept & (block.row_kind == kind)
-        blind |= own & (np.unique(np.sort(block.row_ends[:, own], axis=0), axis=1).shape[1] == 1)
+        if np.unique(np.sort(block.row_ends[:, own], axis=0), axis=1).shape[1] == 1:
+            fault = f"the whole block rests on one {block.observations[kind].name}, which nothing checks"
+            yield _about_rows(adjustment, "datum-unchecked", own, fault, "add another, between other points")
+            blind &= ~own
     if blind.any() and adjustment.redundancy > 0:
         fault = f"{counted(int(blind.sum()), 'observation')} that the result rests on cannot be fully checked"
         yield _about_rows(adjustment, "unchecked", blind, fault)
@@ -105,4 +111,4 @@ def _check_points(adjustment: "Adjustment") -> Iterator[Finding]:
     limit = adjustment.precision.confidence_factor(3, 1 - 0.01 / len(check.names))
     if off := [name for name, each in zip(check.names, distance, strict=True) if each > limit**2]:
         fault = f"the check points {listing(off)} are further off than the precision allows"
-        yield Finding("check-points-off", fault, points=off)
+        yield Finding("check-points-off", fault, points=off, size=float(lengths(misfit[distance > limit**2]).max()))

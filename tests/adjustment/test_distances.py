@@ -136,7 +136,7 @@ def test_one_bar_gives_the_scale_but_nothing_checks_it():
         distance = (*measured(network, sigma=0.0)[0][:3], sigma)
         result = gpa.adjust(network.ties(), model="similarity", distances=[distance])
         assert np.linalg.norm(result.points["P0"] - result.points["P1"]) == pytest.approx(distance[2], abs=1e-9)
-        assert [(each.code, each.points) for each in result.findings] == [("unchecked", ("P0", "P1"))]
+        assert [(each.code, each.points) for each in result.findings] == [("datum-unchecked", ("P0", "P1"))]
 
 
 @pytest.mark.parametrize("error", [0.1, 5.0])
@@ -166,7 +166,7 @@ def test_a_bar_that_is_read_twice_does_not_check_itself(difference):
     result = gpa.adjust(
         network.ties(), model="similarity", distances=[("P0", "P1", 5.0, 0.001), ("P1", "P0", 5.0 + difference, 0.001)]
     )
-    assert [each.code for each in result.findings] == ["unchecked"]
+    assert [each.code for each in result.findings] == ["datum-unchecked"]
     assert result.residuals.kind.count("distance") == (2 if difference else 1)
     assert any("counted once" in each for each in result.warnings) == (not difference)
 
