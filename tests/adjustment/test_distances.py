@@ -6,6 +6,7 @@ import pytest
 import gpa
 from tests.adjustment.dense import TERMS, Dense
 from tests.helpers import UTM, cli, config, read_rows, result_of, write_rows, write_ties
+from tests.independent import noncentrality
 from tests.report.reading import Page
 from tools.simulate import networks
 
@@ -123,6 +124,22 @@ def test_a_wrong_distance_is_rejected_and_measured(model, sigma, error):
     assert (finding.code, finding.points) == ("blunders-rejected", ("P7", "P3")) and "distance P7–P3" in finding
 
 
+@pytest.mark.parametrize("sigma", [0.00003, 0.001, 0.01])
+def test_the_detectable_bias_of_a_distance_is_baardas(sigma):
+    network = networks.complete(4, 10)
+    result = gpa.adjust(network.ties(), distances=measured(network, sigma=sigma), blunders="keep")
+    ratios = result.tests.detectable_bias[-5:] * np.sqrt(result.tests.redundancy[-5:]) / sigma
+    assert ratios == pytest.approx(np.sqrt(noncentrality(1, 0.01 / 45)), rel=0.01)
+
+
+@pytest.mark.parametrize("sigma", [0.00003, 0.001, 0.01])
+def test_a_wrong_distance_that_is_kept_is_measured_too(sigma):
+    network = networks.complete(4, 10)
+    result = gpa.adjust(network.ties(), distances=wrong(measured(network, sigma=sigma), 2, 0.2), blunders="keep")
+    (found,) = result.findings
+    assert found.size == pytest.approx(0.2, abs=0.005 + 3 * sigma)
+
+
 def test_a_wrong_sighting_of_a_bars_end_is_not_blamed_on_the_bar():
     network = networks.complete(4, 10, model="similarity")
     network.xyz[7] += 0.1
@@ -139,10 +156,12 @@ def test_one_bar_gives_the_scale_but_nothing_checks_it():
         assert [(each.code, each.points) for each in result.findings] == [("datum-unchecked", ("P0", "P1"))]
 
 
+@pytest.mark.parametrize("sigma", [0.00001, 0.001])
 @pytest.mark.parametrize("error", [0.1, 5.0])
-def test_two_bars_that_disagree_cannot_be_told_apart(error):
+def test_two_bars_that_disagree_cannot_be_told_apart(error, sigma):
     network = networks.complete(4, 10, model="similarity")
-    result = gpa.adjust(network.ties(), model="similarity", distances=wrong(measured(network)[:2], 1, error))
+    bars = wrong(measured(network, sigma=sigma)[:2], 1, error)
+    result = gpa.adjust(network.ties(), model="similarity", distances=bars)
     (finding,) = result.findings
     assert finding.code == "blunders-ambiguous" and "distance P0–P1" in finding and "distance P2–P7" in finding
 

@@ -39,7 +39,8 @@ class _SharedErrorTest(ResidualTest):
 
     @property
     def unwhiten(self) -> Floats:
-        return self.full.unwhiten / self._gain[:, None]
+        """An error is the vector over its cofactor, so the gain has divided it once."""
+        return self.full.unwhiten * self._gain[:, None]
 
     def change(self, scans: Floats, points: Floats, loads: Floats) -> Floats:
         return self._gain[:, None] * super().change(scans, points, loads)
