@@ -166,6 +166,15 @@ def test_two_bars_that_disagree_cannot_be_told_apart(error, sigma):
     assert finding.code == "blunders-ambiguous" and "distance P0–P1" in finding and "distance P2–P7" in finding
 
 
+@pytest.mark.parametrize(("tape_sigma", "decides"), [(0.1, False), (0.003, True)])
+def test_a_tape_decides_between_two_bars_only_if_it_is_good_enough(tape_sigma, decides):
+    network = networks.complete(4, 10, model="similarity")
+    tape = (*measured(network, sigma=0.0)[3][:3], tape_sigma)
+    bars = wrong(measured(network, sigma=0.00001)[:2], 1, 0.1)
+    result = gpa.adjust(network.ties(), model="similarity", distances=[*bars, tape])
+    assert len(result.rejected) == 1 and bool(result.rejected[0].rivals) != decides
+
+
 @pytest.mark.parametrize("columns", [3, 4])
 @pytest.mark.parametrize("bars", [2, 3])
 def test_one_model_whose_bars_disagree_is_no_pass(bars, columns):
