@@ -8,7 +8,10 @@ import pytest
 from scipy.optimize import least_squares
 
 import gpa
+from gpa.adjustment.options import Options
+from gpa.adjustment.survey import Survey
 from gpa.geometry.models import MODELS, Models
+from gpa.network.union import sequential_union
 from tests.adjustment.dense import Dense
 from tests.helpers import cli, moved, pose, write_points
 from tools.simulate import networks
@@ -89,6 +92,11 @@ def test_one_scan_may_know_the_vertical_and_another_the_scale(models, reference)
     assert np.abs(adjusted[:, 2] - true[:, 2]).max() < 0.01
     assert np.linalg.norm(adjusted, axis=1) == pytest.approx(np.linalg.norm(true, axis=1), abs=0.01)
     assert Dense(ties, result, models=by_name, hold_reference=False).optimum() == pytest.approx(result.sum_of_squares)
+    seeded = sequential_union(Survey.of(ties, None, Options.of(scan_models=by_name)).bodies(np.ones(36, bool)))
+    for matrix, model in zip(seeded.group_from_scan, models, strict=True):
+        scale = np.cbrt(np.linalg.det(matrix))
+        assert model != "rigid" or scale == pytest.approx(1, abs=1e-3)
+        assert model != "plan" or matrix[2, :3] == pytest.approx([0, 0, scale], abs=1e-3)
 
 
 def test_one_control_point_places_scans_that_only_shift():

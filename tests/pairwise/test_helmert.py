@@ -251,3 +251,21 @@ def test_the_command_names_conventions_residuals_and_unmatched_points(tmp_path):
     )
     cli("fit", *files, "--method", "abc").refused("svd or eigen")
     cli("fit", files[0], write_points(tmp_path / "c.csv", "123456789", target)).refused("share 0 point names")
+
+
+@pytest.mark.parametrize("convention", ["position_vector", "coordinate_frame"])
+def test_the_angles_sigmas_are_those_of_their_derivatives_by_the_target(convention):
+    random = np.random.default_rng(0)
+    source = random.uniform(-1, 1, (6, 3)) * [100, 20, 3]
+    target = moved(pose([40, -25, 70], [6, 7, 4]), source) + random.normal(0, 0.001, (6, 3))
+
+    def angles(xyz):
+        stated = gpa.fit(source, xyz).parameters(convention)
+        return np.array([stated[name] for name in ("rx", "ry", "rz")])
+
+    steps = 1e-5 * np.eye(18).reshape(18, 6, 3)
+    derivatives = np.array([angles(target + step) - angles(target - step) for step in steps]) / 2e-5
+    result = gpa.fit(source, target)
+    stated = result.parameters(convention)
+    sigmas = [stated.sigmas[stated.names.index(name)] for name in ("rx", "ry", "rz")]
+    assert sigmas == pytest.approx(result.sigma0 * np.linalg.norm(derivatives, axis=0), rel=0.01)
