@@ -1,5 +1,6 @@
-"""A terrestrial scanner in a scene of boxes and upright cylinders, with occlusion, noise and targets."""
+"""A terrestrial scanner in a scene of shapes, with occlusion, noise and targets."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,65 +9,62 @@ from scipy.spatial.transform import Rotation
 from gpa.geometry.arrays import Floats, lengths
 from gpa.geometry.transform import Transform
 from gpa.geometry.weights import ARCSECOND, Instrument
+from tools.simulate.shapes import Shape
 
-Colour = tuple[int, int, int]
-Hits = tuple[Floats, Floats]  # distance along each ray (infinite for a miss), and the normal there
-
-
-@dataclass(frozen=True)
-class Box:
-    """Seen from outside it is a block; from inside, a room."""
-
-    low: tuple[float, float, float]
-    high: tuple[float, float, float]
-    colour: Colour = (200, 200, 195)
-    heading: float = 0.0  # degrees, about its own centre
-
-    def hit(self, origin: Floats, rays: Floats) -> Hits:
-        turn = Rotation.from_euler("z", self.heading, degrees=True).as_matrix()
-        centre, half = np.add(self.high, self.low) / 2, np.subtract(self.high, self.low) / 2
-        start, along = (origin - centre) @ turn, rays @ turn
-        along = np.where(along == 0, 1e-300, along)
-        first, second = (-half - start) / along, (half - start) / along
-        entries, exits = np.minimum(first, second), np.maximum(first, second)
-        inside = bool((np.abs(start) < half).all())
-        distance, face = (
-            (exits.min(axis=1), exits.argmin(axis=1)) if inside else (entries.max(axis=1), entries.argmax(axis=1))
-        )
-        met = (entries.max(axis=1) <= exits.min(axis=1)) & (distance > 0)
-        return np.where(met, distance, np.inf), (-np.sign(along) * np.eye(3)[face]) @ turn.T
-
-
-@dataclass(frozen=True)
-class Cylinder:
-    centre: tuple[float, float]
-    radius: float
-    top: float
-    colour: Colour = (150, 160, 175)
-
-    def hit(self, origin: Floats, rays: Floats) -> Hits:
-        start, along = origin[:2] - self.centre, rays[:, :2]
-        a, b = np.maximum((along**2).sum(axis=1), 1e-300), along @ start
-        root = b**2 - a * (start @ start - self.radius**2)
-        distance = (-b - np.sqrt(np.maximum(root, 0))) / a
-        met = (root > 0) & (distance > 0) & (origin[2] + distance * rays[:, 2] <= self.top)
-        normals = np.column_stack([(start + along * (distance * met)[:, None]) / self.radius, np.zeros(len(rays))])
-        return np.where(met, distance, np.inf), normals
+_MARGIN = 1e-6  # round the bounds, so that rounding never culls a ray that would hit
 
 
 @dataclass(frozen=True)
 class Scene:
-    shapes: list[Box | Cylinder]
+    shapes: Sequence[Shape]
     targets: dict[str, Floats] = field(default_factory=dict)
 
     def cast(self, origin: Floats, rays: Floats) -> tuple[Floats, Floats, np.ndarray]:
         """The nearest surface along each ray: distance, normal and colour."""
-        distance, normals, colours = np.full(len(rays), np.inf), np.zeros(rays.shape), np.zeros(rays.shape, np.uint8)
-        for shape in self.shapes:
-            own, own_normals = shape.hit(origin, rays)
-            nearer = own < distance
-            distance[nearer], normals[nearer], colours[nearer] = own[nearer], own_normals[nearer], shape.colour
-        return distance, normals, colours
+        # In order of azimuth, the rays towards a shape are one slice, or two where it lies across the seam.
+        azimuths = np.arctan2(rays[:, 1], rays[:, 0])
+        order = np.argsort(azimuths)
+        azimuths, rays = azimuths[order], rays.take(order, axis=0)
+        sines = rays[:, 2].copy()
+        distance, normals, owners = np.full(len(rays), np.inf), np.zeros(rays.shape), np.full(len(rays), -1)
+        bounds = np.reshape([shape.bounds for shape in self.shapes], (-1, 2, 3))
+        nearest, left, right, lowest, highest = _windows(bounds - origin)
+        firsts, lasts = (
+            np.searchsorted(azimuths, side[:, None] + [-2 * np.pi, 0, 2 * np.pi]) for side in (left, right)
+        )
+        # Near shapes come first, so that what they hide is never tested.
+        for index in np.argsort(nearest):
+            for first, last in zip(firsts[index], lasts[index], strict=True):
+                if first == last:
+                    continue
+                towards = (sines[first:last] >= lowest[index]) & (sines[first:last] <= highest[index])
+                tested = first + np.flatnonzero(towards & (distance[first:last] >= nearest[index]))
+                if len(tested):
+                    own, own_normals = self.shapes[index].hit(origin, rays.take(tested, axis=0))
+                    # Where two shapes share a face, the one listed first is seen.
+                    known = distance[tested]
+                    nearer = np.flatnonzero((own < known) | ((own == known) & (index < owners[tested])))
+                    met = tested[nearer]
+                    distance[met], normals[met], owners[met] = own[nearer], own_normals.take(nearer, axis=0), index
+        colours = np.array([*(shape.colour for shape in self.shapes), (0, 0, 0)], np.uint8)
+        back = np.empty_like(order)
+        back[order] = np.arange(len(order))
+        return distance[back], normals.take(back, axis=0), colours.take(owners[back], axis=0)
+
+
+def _windows(bounds: Floats) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """How (n, 2, 3) boxes look from the origin: least range, limits of azimuth, and limits of the elevation's sine."""
+    low, high = bounds[:, 0] - _MARGIN, bounds[:, 1] + _MARGIN
+    closest = np.clip(0, low, high)
+    near, far = lengths(closest * [1, 1, 0]), lengths(np.maximum(-low, high) * [1, 1, 0])
+    corners = np.array([x[:, 0] + 1j * y[:, 1] for x in (low, high) for y in (low, high)])
+    middle = np.angle(corners.sum(axis=0))
+    spread = np.angle(corners * np.exp(-1j * middle))
+    left = np.where(near > 0, middle + spread.min(axis=0), -np.pi)
+    right = np.where(near > 0, middle + spread.max(axis=0), np.pi + _MARGIN)
+    lowest = np.sin(np.arctan2(low[:, 2], np.where(low[:, 2] < 0, near, far)))
+    highest = np.sin(np.arctan2(high[:, 2], np.where(high[:, 2] > 0, near, far)))
+    return lengths(closest), left, right, lowest - _MARGIN, highest + _MARGIN
 
 
 @dataclass(frozen=True)

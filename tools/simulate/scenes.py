@@ -4,7 +4,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from tools.simulate.scanner import Box, Cylinder, Scene
+from tools.simulate.scanner import Scene
+from tools.simulate.shapes import Box, Cylinder
 
 Stations = list[tuple[float, float, float]]
 
