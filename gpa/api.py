@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpa.adjustment.adjust import adjust_survey
+from gpa.adjustment.apart import adjust_groups_apart
 from gpa.adjustment.measured import Rows, with_tables
 from gpa.adjustment.options import Options
 from gpa.adjustment.survey import Survey
@@ -71,7 +72,8 @@ def adjust(
     tests = {"check": check, "blunders": blunders, "significance": significance}
     options = Options.of(model=model, scan_models=scan_models, solver=solver, **frame, **tests)
     with threads_for(len(ties.scans)):
-        return Result(adjust_survey(with_tables(Survey.of(ties, control, options), tables), progress))
+        survey = with_tables(Survey.of(ties, control, options), tables)
+        return Result(adjust_groups_apart(survey, adjust_survey(survey, progress)))
 
 
 def register(
@@ -89,7 +91,9 @@ def register(
     **tables: Rows | None,
 ) -> Result:
     """Register (n, 3) clouds by their overlaps. Poses are optional, for all scans or some; so are ties and control."""
-    from gpa.clouds.register import Source, match_clouds
+    from gpa.clouds.delivery import verify_delivery
+    from gpa.clouds.register import match_clouds
+    from gpa.clouds.scans import Scans, Source
     from gpa.clouds.settings import Matching
 
     if not isinstance(clouds, Mapping) or not clouds:
@@ -107,8 +111,11 @@ def register(
     survey = with_tables(survey, tables)
     sources = {name: Source(partial(_chunks, xyz)) for name, xyz in points.items()}
     with Executor(threads, progress) as executor:
-        survey = match_clouds(survey, sources, Matching.of(matching or {}), executor, Cache())
-        adjustment = replace(adjust_survey(survey, progress), file_notes=tuple(notes))
+        scans = Scans.prepare(survey, sources, Matching.of(matching or {}), executor, Cache())
+        survey = match_clouds(survey, scans)
+        adjustment = adjust_groups_apart(survey, replace(adjust_survey(survey, progress), file_notes=tuple(notes)))
+        apart = tuple(verify_delivery(group, scans) for group in adjustment.apart)
+        adjustment = verify_delivery(replace(adjustment, apart=apart), scans)
     return Result(adjustment, {name: partial(Cloud, xyz) for name, xyz in points.items()})
 
 

@@ -1,5 +1,6 @@
 """The errors that gpa raises on purpose. Each reads as one line: the place, the fault, the remedy."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 
@@ -20,6 +21,11 @@ def listing(names: Iterable[object], most: int = 6) -> str:
     every = [str(name) for name in names]
     shown = ", ".join(every[:most])
     return shown if len(every) <= most else f"{shown} and {len(every) - most} more"
+
+
+def natural_order(name: object) -> list[str]:
+    """A sort key that puts S2 before S10."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", str(name))]
 
 
 def counted(count: int, noun: str) -> str:

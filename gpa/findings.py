@@ -43,6 +43,7 @@ class Finding(str):
 _MISFIT = ("global-test", "poor-fit", "blunders-kept", "blunders-needed")
 _WEAKNESS = ("unchecked", "weak-attitude", "bridge")
 _REJECTION = ("blunders-rejected", "blunders-ambiguous", "many-rejected")
+_OF_LINKS = ("links-strained", "links-unsettled", "links-contradicted")
 # What each cause brings with it, the deepest causes first. Check points are judged by a precision that already holds
 # a larger σ0, so the global test does not explain them.
 _SIGNS = {
@@ -57,13 +58,15 @@ _SIGNS = {
     "blunders-kept": (*_MISFIT, "check-points-off"),
     "blunders-ambiguous": (*_REJECTION, *_WEAKNESS, "datum-unchecked"),
     "blunders-rejected": _REJECTION + _WEAKNESS,
+    "ties-off-cloud": ("clouds-off-targets", *_OF_LINKS),
+    "clouds-off-targets": ("clouds-against-targets", "global-test", *_OF_LINKS),
     "clouds-against-targets": ("global-test",),
     "global-test": _MISFIT,
     "control-ambiguous": ("control-may-be-swapped", "unchecked"),
     "control-may-be-swapped": ("unchecked",),
     "no-redundancy": (*_WEAKNESS, "datum-unchecked"),
     "thin-geometry": _WEAKNESS,
-    "links-strained": ("links-doubtful", "links-unsettled", "links-contradicted", "reference-pose-changed"),
+    "links-strained": (*_OF_LINKS, "reference-pose-changed"),
 }
 
 

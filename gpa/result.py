@@ -44,7 +44,7 @@ class Result:
     residuals: Residuals = _forwarded("residuals")
     tests: Tests = _forwarded("tests")
     precision: Precision = _forwarded("precision")
-    links: list[CloudLink] = _forwarded("cloud_links")  # every one that was matched, used or rejected
+    links: list[CloudLink] = _forwarded("cloud_links")  # every one that was matched or checked
 
     def __init__(self, adjustment: Adjustment, clouds: "Mapping[str, Callable[[], Cloud]] | None" = None) -> None:
         self._adjustment, self._clouds = adjustment, clouds or {}
@@ -70,10 +70,23 @@ class Result:
 
     @property
     def network(self) -> "nx.Graph":
-        """The registered scans by name; an edge's `weight` is the number of points that it shares."""
+        """The registered scans by name, joined by shared points and by the cloud links that hold.
+
+        An edge's `weight` is the number of points that it shares, and its `link` is its `CloudLink` if it has one.
+        """
         import networkx as nx
 
-        return nx.relabel_nodes(self._adjustment.network.graph, dict(enumerate(self._adjustment.scans)))
+        graph = nx.relabel_nodes(self._adjustment.network.graph, dict(enumerate(self._adjustment.scans)))
+        for link in self._adjustment.placed_links:
+            if link.matches and not link.rejected:
+                shared = graph.get_edge_data(link.first, link.second, {}).get("weight", 0)
+                graph.add_edge(link.first, link.second, weight=shared, link=link)
+        return graph
+
+    @cached_property
+    def apart(self) -> "list[Result]":
+        """Groups of unregistered scans that are registered among themselves, each in a frame of its own."""
+        return [Result(group, self._clouds) for group in self._adjustment.apart]
 
     def to_open3d(self, *, tensor: bool = False) -> dict[str, Any]:
         """The registered clouds by scan name, in float64. A scan without a cloud gives its tie points.

@@ -62,10 +62,10 @@ CASES = [
     ("thin-geometry", faults.targets_nearly_in_a_row, "S4", ""),
     ("weak-attitude", faults.targets_nearly_in_a_row, "S4", ""),
     ("links-contradicted", cloud_faults.cloud_too_large_for_its_targets, "S0 S1 S2", ""),
-    ("links-doubtful", cloud_faults.screen_put_up_between_scans, "S0 S1", ""),
+    ("clouds-off-targets", cloud_faults.cloud_beside_its_targets, "S2", ""),
     ("links-strained", cloud_faults.cloud_of_another_scale, "S0 S1 S2", ""),
     ("links-unsettled", cloud_faults.refinement_cut_short, "S0 S1", ""),
-    ("poses-overruled", cloud_faults.starting_pose_turned, "S0 S1", ""),
+    ("poses-overruled", cloud_faults.starting_pose_turned, "S1", ""),
     ("clouds-against-targets", cloud_faults.cloud_beside_its_targets, "", ""),
     ("clouds-copied", cloud_faults.copied_file, "S1 S2", ""),
 ]
@@ -98,7 +98,7 @@ SINGLE_FAULTS = [
     (faults.wrong_distance, "blunders-rejected", ""),
     (cloud_faults.tilted_clouds, "links-strained", "reference-pose-changed"),
     (cloud_faults.cloud_of_another_scale, "links-strained", ""),
-    (cloud_faults.cloud_beside_its_targets, "clouds-against-targets", "global-test"),
+    (cloud_faults.cloud_beside_its_targets, "clouds-off-targets", "clouds-against-targets global-test"),
 ]
 
 

@@ -153,7 +153,11 @@ def assert_still_written(found, expected, where):
 
 def test_every_key_of_result_json_keeps_its_value(stored, rerun):
     expected = result_of(stored / "out") | {"version": gpa.__version__}
-    assert_still_written(result_of(rerun[0] / "out"), expected, "result.json")
+    written = result_of(rerun[0] / "out")
+    if not expected["links"]:  # clouds that are not matched are checked, and those links use no matches
+        assert not any(link["matches"] for link in written["links"])
+        del expected["links"]
+    assert_still_written(written, expected, "result.json")
 
 
 @pytest.mark.parametrize("name", ["points.csv", "residuals.csv"])

@@ -19,12 +19,12 @@ from gpa.network.seed import Seed
 from gpa.runtime.progress import Progress, silent
 
 
-def adjust_survey(survey: Survey, progress: Progress = silent) -> Adjustment:
+def adjust_survey(survey: Survey, progress: Progress = silent, seed: Seed | None = None) -> Adjustment:
     progress("Seeding", 0, None)
     if survey.clouds is not None and survey.options.solver == "procrustes":
         raise InputError("solver: procrustes works on ties only; use newton to match clouds")
     usable = survey.every_row
-    seed = survey.seed(usable)
+    seed = seed or survey.seed(usable)
     survey, kept = balance(weigh_measurements(survey, seed, adjust_survey), seed)
     block = Block.of(survey, seed, usable)
     if survey.options.blunders == "keep" or kept is not None or not len(block.sighted):

@@ -79,6 +79,9 @@ class Adjustment:
     needed: Bools  # failed its test, but holds the network together
     severed: tuple[Rejection, ...] = ()  # rejected although scans hung on them; they are no part of the block
     known_reliability: Reliability | None = None
+    apart: tuple["Adjustment", ...] = ()  # of groups of unregistered scans, each in a frame of its own
+    measured_links: tuple[CloudLink, ...] | None = None  # at the delivered poses
+    scanners_unknown: tuple[str, ...] = ()  # scans whose clouds could be checked only weakly
     # What reading and writing the files has shown.
     file_doubts: tuple[Finding, ...] = ()
     file_notes: tuple[str, ...] = ()
@@ -202,6 +205,8 @@ class Adjustment:
     @cached_property
     def cloud_links(self) -> list[CloudLink]:
         """Gaps and weakest directions are brought into the world, unless the link's first scan is not in it."""
+        if self.measured_links is not None:
+            return list(self.measured_links)
         links, survey = [], self.block.survey
         number = {name: scan for scan, name in enumerate(survey.names.scans)}
         for link in survey.clouds.described if survey.clouds else []:

@@ -10,8 +10,8 @@ from typing import Annotated
 from typer import Argument
 
 from gpa.cli.terminal import Terminal
-from gpa.errors import InputError, counted
-from gpa.formats.files import natural_order, written_whole
+from gpa.errors import InputError, counted, natural_order
+from gpa.formats.files import written_whole
 from gpa.formats.output_folder import RESULT
 from gpa.formats.poses import read_poses
 from gpa.formats.registry import CLOUD_FORMATS, OUTPUT_SUFFIXES, TABLE_SUFFIXES, open_scans

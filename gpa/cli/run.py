@@ -14,13 +14,13 @@ from gpa.formats.output_folder import CLOUDS
 from gpa.job.load import load_job
 from gpa.pipeline import run_job
 from gpa.report import tables
-from gpa.report.words import datum_in_words, global_test_in_words, sigma0_in_words
+from gpa.report.words import datum_in_words, global_test_in_words, sigma0_in_words, weaker_check_in_words
 
 _MOST_SCANS, _MOST_ROWS, _WORST_RESIDUALS = 30, 10, 5
 _OF_SCANS = "Scan", "Sightings", "Rejected", "RMS (mm)", "Worst (mm)", "Cloud links", "Gap (mm)", "σ position (mm)"
 _OF_RESIDUALS = "Scan", "Point", "vx (mm)", "vy (mm)", "vz (mm)", "Length (mm)", "Statistic"
 _OF_MEASUREMENTS = "Scan", "Point", "To", "Length (mm)", "Misfit if freed (mm)", "Statistic", "Status"
-_OF_LINKS = "Scan", "Other scan", "Overlap (%)", "Gap (mm)", "Hold (%)", "Status"
+_OF_LINKS = "Scan", "Other scan", "Overlap (%)", "Gap (mm)", "Seen through (%)", "Hold (%)", "Status"
 _VERDICTS = {"pass": ("Pass: no test found a fault", "bold green"), "look": ("Look at this", "bold yellow")}
 
 
@@ -64,7 +64,8 @@ def _print_summary(adjustment: Adjustment, folder: Path) -> None:
     left_out = [f"{name}: {reason}" for name, reason in adjustment.unregistered.items()]
     more = [f"and {len(left_out) - _MOST_SCANS:,} more, listed in result.json"] * (len(left_out) > _MOST_SCANS)
     terminal.items("Scans left out", left_out[:_MOST_SCANS] + more, "bold red")
-    terminal.items("Notes", adjustment.notes)
+    terminal.table(tables.groups_apart(adjustment, _MOST_ROWS))
+    terminal.items("Notes", filter(None, [*adjustment.notes, weaker_check_in_words(adjustment)]))
     terminal.line()
     terminal.line(*_VERDICTS[adjustment.verdict])
     for finding in adjustment.findings:

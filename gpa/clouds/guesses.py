@@ -84,8 +84,13 @@ def rough_merit(target: Sketch, source: Sketch, matrices: Floats, probes: int = 
             first_rows(moving.points, probes) @ np.ascontiguousarray(transposed(each[:, :3, :3])) + each[:, None, :3, 3]
         )
         merit += fixed.occupancy.holds(places).mean(axis=1)
-        if len(fixed.sights) == 1:
-            merit -= 4 * fixed.sights[0].sees_through(places, 2 * fixed.spacing).mean(axis=1)
+        if len(fixed.images) == 1:
+            normals = (
+                first_rows(moving.normals, probes)
+                @ transposed(each[:, :3, :3])
+                / lengths(each[:, None, :3, 0])[..., None]
+            )
+            merit -= 4 * fixed.images[0].sees_through(places, normals, 2 * fixed.spacing).mean(axis=1)
     return merit
 
 

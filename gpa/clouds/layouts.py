@@ -10,7 +10,7 @@ from gpa.geometry.arrays import Floats
 from gpa.geometry.models.model import TILTS, Model
 from gpa.geometry.transform import homogeneous, nearest_heading, nearest_rotation, rotation_from_vector
 
-_SAME_DIRECTION = np.cos(np.radians(10))
+LEVEL = _SAME_DIRECTION = np.cos(np.radians(10))
 _PEAKS = 3
 _HEADINGS, _CELLS, _BEST_HEADINGS = 72, 96, 12
 # The plan covers this many scan radii to either side, and is padded by half as much again.
@@ -84,21 +84,32 @@ def _profile(sketch: Sketch, axis: Floats, step: float) -> tuple[int, Floats]:
     bins = np.rint(np.clip(offsets, -2000, 2000)).astype(np.intp)
     start = int(bins.min()) - 1
     profile = np.sqrt(np.convolve(np.bincount(bins - start, minlength=bins.max() - start + 2), [0.5, 1, 0.5], "same"))
-    if sketch.station is None:
+    if sketch.scanner is None:
         return start, np.array([profile, profile])
-    beyond = start + np.arange(len(profile)) > sketch.station @ axis / step
+    beyond = start + np.arange(len(profile)) > sketch.scanner @ axis / step
     return start, np.array([profile * beyond, profile * ~beyond])
 
 
-def _best_shifts(there: tuple[int, Floats], here: tuple[int, Floats]) -> Floats:
+def _best_shifts(there: tuple[int, Floats], here: tuple[int, Floats], most: int = _PEAKS) -> Floats:
     score = np.pad(sum(np.correlate(one, other, "full") for one, other in zip(there[1], here[1], strict=True)), 1)
     peaks = np.flatnonzero((score[1:-1] >= score[:-2]) & (score[1:-1] >= score[2:]))
     return (
-        peaks[np.argsort(-score[peaks + 1], kind="stable")[:_PEAKS]] + there[0] - here[0] - (here[1].shape[1] - 1)
+        peaks[np.argsort(-score[peaks + 1], kind="stable")[:most]] + there[0] - here[0] - (here[1].shape[1] - 1)
     ).astype(float)
 
 
-def _ups(sketch: Sketch, model: Model) -> list[Floats]:
+def is_level(sketch: Sketch) -> bool:
+    """Whether it has a ground, and that lies about across its z axis."""
+    return bool((np.abs(sketch.normals[:, 2]) > LEVEL).mean() > _GROUND)
+
+
+def rises(target: Sketch, source: Sketch, there: Floats, here: Floats, most: int) -> Floats:
+    """The likeliest heights of the source's centre above the target's, given each one's up."""
+    step = target.spacing / 2
+    return step * _best_shifts(_profile(target, there, step), _profile(source, here, step), most)
+
+
+def ups(sketch: Sketch, model: Model) -> list[Floats]:
     """Which way is up, or may be."""
     if not model.has(TILTS):
         return [np.array([0.0, 0.0, 1.0])]
@@ -108,10 +119,10 @@ def _ups(sketch: Sketch, model: Model) -> list[Floats]:
     if not grounds:
         return []
     up = max(grounds, key=lambda each: abs(each[2]) > _SAME_DIRECTION)  # the largest, unless one is about level
-    if sketch.station is None:
+    if sketch.scanner is None:
         return [up, -up]
     on_ground = sketch.points[np.abs(sketch.normals @ up) > _SAME_DIRECTION]
-    above = float(((sketch.station - on_ground) @ up > 0).mean())
+    above = float(((sketch.scanner - on_ground) @ up > 0).mean())
     return [up] if above > 0.8 else [-up] if above < 0.2 else [up, -up]
 
 
@@ -129,34 +140,33 @@ def _plans(sketch: Sketch, axes: Floats, cell: float, headings: Floats) -> Float
     return plans
 
 
-def from_plans(target: Sketch, source: Sketch, model: Model) -> Floats:
+def from_outlines(target: Sketch, source: Sketch, model: Model) -> Floats:
     """Once up is known, four unknowns are left: every heading is tried, and every shift at once by correlation."""
-    there, here = _ups(target, model), _ups(source, model)
+    there, here = ups(target, model), ups(source, model)
     if not there or not here:
         return np.zeros((0, 4, 4))
     cell = max(_PLAN_REACH * max(target.radius, source.radius) / (_CELLS / 3), target.spacing)
     headings = 2 * np.pi * np.arange(_HEADINGS) / _HEADINGS
-    fixed = _axes_under(there[0])
+    fixed = axes_under(there[0])
     standing, bare = _plans(target, fixed, cell, headings[:1])[:, 0]
     near = np.max([np.roll(standing, step, (0, 1)) for step in product((-1, 0, 1), repeat=2)], axis=0)
     # A wall scores on or beside a wall, and loses on bare ground.
     reward = fft.rfft2(standing + 0.5 * near - 0.5 * bare * (1 - near))
     guesses = []
     for up in here if len(there) == 1 else [here[0], -here[0]]:
-        moving = _axes_under(up)
+        moving = axes_under(up)
         scores = fft.irfft2(reward * fft.rfft2(_plans(source, moving, cell, headings)[0]).conj()).reshape(_HEADINGS, -1)
         best, peaks = scores.max(axis=1), scores.argmax(axis=1)
         turns = np.flatnonzero((best >= np.roll(best, 1)) & (best >= np.roll(best, -1)))
         turns = turns[np.argsort(-best[turns], kind="stable")[:_BEST_HEADINGS]]
         shifts = ((np.transpose(np.divmod(peaks[turns], _CELLS)) + _CELLS // 2) % _CELLS - _CELLS // 2) * cell
         rotations = fixed.T @ rotation_from_vector(np.outer(headings[turns], [0.0, 0.0, 1.0])) @ moving
-        step = target.spacing / 2
-        for rise in step * _best_shifts(_profile(target, there[0], step), _profile(source, up, step))[:2]:
+        for rise in rises(target, source, there[0], up, 2):
             guesses.append(homogeneous(rotations, np.column_stack([shifts, np.full(len(turns), rise)]) @ fixed))
     return np.concatenate(guesses)
 
 
-def _axes_under(up: Floats) -> Floats:
+def axes_under(up: Floats) -> Floats:
     """A right-handed frame, as rows, whose last axis is `up`."""
     first = np.cross(np.eye(3)[np.argmin(np.abs(up))], up)
     first /= np.linalg.norm(first)

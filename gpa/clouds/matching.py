@@ -15,7 +15,7 @@ from gpa.geometry.transform import skew
 # Two normals agree within about 40 degrees.
 AGREEING = 0.75
 # How squarely a surface must face an estimated eye for its side to be trusted.
-_SQUARELY = 0.15
+_SQUARELY = 0.05
 _CANDIDATES_A_MATCH = 4
 # The width of the Cauchy weight, in median residuals.
 _WIDTH = 3.0
@@ -77,7 +77,7 @@ def on_other_sides(points: Floats, normals: Floats, eye: Floats, other_eyes: Flo
     return (one * other < 0) & (np.minimum(np.abs(one), np.abs(other)) > _SQUARELY)
 
 
-def _placed(
+def _move(
     target: Sketch, sources: list[Sketch], matrices: Floats, rows: list[Ints], usable: Bools, coarse: bool = False
 ) -> _Samples:
     def gathered(name: str) -> np.ndarray:
@@ -119,7 +119,7 @@ def _samples(
     rows = np.zeros((len(sources), max(counts.max(), 1)), np.intp)
     usable = np.arange(rows.shape[1]) < counts[:, None]
     rows[usable] = np.concatenate(chosen)
-    return _placed(target, sources, matrices, list(rows), usable, coarse)
+    return _move(target, sources, matrices, list(rows), usable, coarse)
 
 
 def _nearest(tree: cKDTree, samples: _Samples, radius: float, approximate: float = 0.0) -> tuple[Ints, Bools]:
@@ -131,7 +131,7 @@ def _nearest(tree: cKDTree, samples: _Samples, radius: float, approximate: float
     return rows, found
 
 
-def _median(values: Floats, found: Bools) -> Floats:
+def median_where(values: Floats, found: Bools) -> Floats:
     """By source, over what was found; zero where nothing was."""
     ordered, counts = np.sort(np.where(found, values, np.inf), axis=1), found.sum(axis=1)
     return np.where(counts > 0, ordered[np.arange(len(values)), np.maximum(counts - 1, 0) // 2], 0.0)
@@ -195,9 +195,8 @@ class _Matched:
     matches: Matches
 
 
-def _matched(surface: Surface, samples: _Samples, how: Round) -> _Matched:
-    target, normals = surface.sketch, samples.normals
-    tree = target.tree if how.coarse else surface.tree
+def _match(target: Sketch, tree: cKDTree, samples: _Samples, how: Round) -> _Matched:
+    normals = samples.normals
     rows, found = _nearest(tree, samples, float(how.radius.max()), 0.5 * how.coarse)
     offsets = tree.data.take(rows, axis=0) - samples.points
     if how.coarse:
@@ -211,7 +210,7 @@ def _matched(surface: Surface, samples: _Samples, how: Round) -> _Matched:
     # A nearest point far to the side is the rim of the other scan, not the same surface.
     found &= sideways < (np.maximum(how.radius / 2, target.spacing)[:, None] if how.coarse else samples.reach) ** 2
     found &= np.abs(residuals) < how.radius[:, None]
-    width = _WIDTH * _median(np.abs(residuals), found)
+    width = _WIDTH * median_where(np.abs(residuals), found)
     robust = found / (1 + (residuals / np.maximum(width, how.width)[:, None]) ** 2)
     weight = robust / (samples.variance + target.noise**2 + how.width[:, None] ** 2 / 4)
     middles = samples.points + offsets / 2  # levers halfway, so that no scan gains by shrinking
@@ -220,14 +219,18 @@ def _matched(surface: Surface, samples: _Samples, how: Round) -> _Matched:
     return _Matched(samples, middles, residuals, robust, matches)
 
 
-def match(surface: Surface, sources: list[Sketch], matrices: Floats, chosen: list[Ints], how: Round) -> Matches:
+def match(
+    surface: Surface | Sketch, sources: list[Sketch], matrices: Floats, chosen: list[Ints], how: Round
+) -> Matches:
     """`matrices` are target_from_source, and `chosen` the rows of each source's samples."""
-    return _matched(surface, _samples(surface.sketch, sources, matrices, chosen, how.coarse), how).matches
+    target = surface if isinstance(surface, Sketch) else surface.sketch
+    tree = target.tree if how.coarse else surface.tree
+    return _match(target, tree, _samples(target, sources, matrices, chosen, how.coarse), how).matches
 
 
 def examine(surface: Surface, sources: list[Sketch], matrices: Floats, chosen: list[Ints], how: Round) -> Evidence:
     target = surface.sketch
-    matched = _matched(surface, _samples(target, sources, matrices, chosen), how)
+    matched = _match(target, surface.tree, _samples(target, sources, matrices, chosen), how)
     samples, tight = matched.samples, matched.robust**2
     rows, near = _nearest(target.tree, samples, 2 * target.spacing, 0.5)
     theirs = target.normals.take(rows, axis=0)
@@ -246,9 +249,9 @@ def examine(surface: Surface, sources: list[Sketch], matrices: Floats, chosen: l
     )
 
     everywhere = np.ones((len(sources), _EVEN_PROBES), bool)
-    even = _placed(target, sources, matrices, [first_rows(source.even, _EVEN_PROBES) for source in sources], everywhere)
+    even = _move(target, sources, matrices, [first_rows(source.even, _EVEN_PROBES) for source in sources], everywhere)
     rows, found = _nearest(surface.tree, even, NEAR * target.spacing)
     offsets = surface.tree.data.take(rows, axis=0) - even.points
     distances = np.abs(_dot(even.normals, offsets))
     found &= squared(offsets) - distances**2 < even.reach**2
-    return Evidence(matched.matches, held, correlation, found.mean(axis=1), _median(distances, found))
+    return Evidence(matched.matches, held, correlation, found.mean(axis=1), median_where(distances, found))

@@ -5,8 +5,9 @@ from scipy.spatial import cKDTree
 
 from gpa.adjustment.observations.cloud_links import relative
 from gpa.clouds.surface import Sketch
-from gpa.geometry.arrays import Floats, Groups, Ints, lengths, times, transposed
+from gpa.geometry.arrays import Floats, Groups, Ints, lengths, transposed
 from gpa.geometry.poses import Poses
+from gpa.geometry.transform import moved
 
 _NEAREST = 40
 _PROBES = 128
@@ -19,10 +20,10 @@ def first_rows(values: np.ndarray, count: int) -> np.ndarray:
     return values[:count] if len(values) >= count else values.take(np.arange(count), axis=0, mode="wrap")
 
 
-def nearby_pairs(sketches: list[Sketch], poses: Poses, frames: Ints) -> tuple[Ints, Ints]:
+def nearby_pairs(sketches: list[Sketch], matrices: Floats, frames: Ints) -> tuple[Ints, Ints]:
     """Pairs (first < second) in one frame whose extents may touch: a bounded number a scan."""
-    middles = poses.position + times(poses.linear, np.array([sketch.points.mean(axis=0) for sketch in sketches]))
-    radii = np.array([sketch.radius for sketch in sketches]) * poses.scale[:, 0]
+    middles = moved(matrices, np.array([sketch.points.mean(axis=0) for sketch in sketches]))
+    radii = np.array([sketch.radius for sketch in sketches]) * np.cbrt(np.linalg.det(matrices))
     keys = [np.zeros(0, np.intp)]
     members = Groups(frames, int(frames.max()) + 1)
     for frame in np.flatnonzero(members.counts > 1).tolist():
@@ -42,11 +43,11 @@ def overlaps(sketches: list[Sketch], poses: Poses, first: Ints, second: Ints) ->
     shares = np.zeros(len(targets))
     for target in np.flatnonzero(by_target.counts).tolist():
         rows = by_target.rows_of(target)
-        moved = (
+        places = (
             probes[sources[rows]] @ np.ascontiguousarray(transposed(matrices[rows, :3, :3]))
             + matrices[rows, None, :3, 3]
         )
-        shares[rows] = sketches[target].occupancy.holds(moved).mean(axis=1)
+        shares[rows] = sketches[target].occupancy.holds(places).mean(axis=1)
     return shares.reshape(2, -1)
 
 

@@ -4,7 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpa.geometry.arrays import Floats
+from gpa.clouds.thinning import slots
+from gpa.geometry.arrays import Floats, Ints
+
+PRODUCTS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
+_PLANE_SEEDS, _COPLANAR = 100, 0.95
+# A plane is a wall, a floor or a facade if it holds this share of a scan's surface. A wardrobe or a van holds less.
+WALL = 0.025
 
 
 @dataclass(frozen=True)
@@ -16,12 +22,16 @@ class Planes:
 
 
 def fit_planes(neighbours: Floats) -> Planes:
-    """For (n, k, 3) points. The eigenvalues are in closed form (Smith 1961): LAPACK takes ten times as long."""
+    """For (n, k, 3) points."""
     centres = np.full(neighbours.shape[1], 1 / neighbours.shape[1]) @ neighbours
-    x, y, z = np.ascontiguousarray((neighbours - centres[:, None]).transpose(2, 0, 1))
-    xx, yy, zz, xy, xz, yz = (
-        np.einsum("nk,nk->n", a, b) / x.shape[1] for a, b in ((x, x), (y, y), (z, z), (x, y), (x, z), (y, z))
-    )
+    offsets = np.ascontiguousarray((neighbours - centres[:, None]).transpose(2, 0, 1))
+    sums = np.array([np.einsum("nk,nk->n", offsets[a], offsets[b]) for a, b in PRODUCTS])
+    return planes_from_scatter(centres, sums / neighbours.shape[1])
+
+
+def planes_from_scatter(centres: Floats, scatter: Floats) -> Planes:
+    """From (6, n) means of `PRODUCTS`. Smith's (1961) closed form is ten times quicker than LAPACK."""
+    xx, yy, zz, xy, xz, yz = scatter
     size = np.maximum((xx + yy + zz) / 3, 1e-200)
     xx, yy, zz, xy, xz, yz = xx / size - 1, yy / size - 1, zz / size - 1, xy / size, xz / size, yz / size
     spread = np.sqrt(np.maximum((xx**2 + yy**2 + zz**2 + 2 * (xy**2 + xz**2 + yz**2)) / 6, 1e-30))
@@ -41,3 +51,17 @@ def fit_planes(neighbours: Floats) -> Planes:
     normals = np.where(length > 1e-20, normals / np.maximum(length, 1e-20), [0.0, 0.0, 1.0])
     thickness, width = (np.sqrt(np.maximum(value + 1, 0.0) * size) for value in (least, -least - most))
     return Planes(centres, normals, thickness, width)
+
+
+def plane_numbers(points: Floats, normals: Floats, even: Ints, spacing: float) -> Ints:
+    """A number for each large plane, and for each small neighbourhood of the rest. `even` is a random order."""
+    seeds = even[:_PLANE_SEEDS]
+    heights = normals[seeds] @ points.T - (normals[seeds] * points[seeds]).sum(axis=1, keepdims=True)
+    on_plane = (np.abs(heights) < spacing) & (np.abs(normals[seeds] @ normals.T) > _COPLANAR)
+    label = _PLANE_SEEDS + slots(points, 3 * spacing, 20)
+    free = np.ones(len(points), bool)
+    for seed in np.argsort(-on_plane.sum(axis=1), kind="stable").tolist():
+        if free[seeds[seed]]:
+            label[on_plane[seed] & free] = seed
+            free &= ~on_plane[seed]
+    return np.unique(label, return_inverse=True)[1]

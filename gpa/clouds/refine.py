@@ -14,15 +14,17 @@ from gpa.clouds.overlap import nearby_pairs, overlaps, worth_matching
 from gpa.clouds.scans import Scans, components
 from gpa.geometry.arrays import Bools, Floats, Groups, Ints, lengths, times, transposed
 from gpa.geometry.poses import Poses
+from gpa.geometry.transform import homogeneous
 
 T = TypeVar("T")
 
 # The first search radius, as a share of a scan's radius, and the last coarse one, in sample spacings.
-_FIRST_RADIUS, _LAST_COARSE_RADIUS = 0.2, 1.5
+FIRST_RADIUS, _LAST_COARSE_RADIUS = 0.2, 1.5
+_FIRST_WIDTH = 1 / 3  # of the fine rounds' robust weight, in sample spacings
 _SHRINK, _FINE_SHRINK = 0.55, 0.35
 _MOST_ROUNDS = 30
 # Matches a scan in one round, and the fewest for one direction of a link.
-_COARSE_BUDGET, _FINE_BUDGET, _FEWEST_SAMPLES = 800, 4500, 80
+_COARSE_BUDGET, _FINE_BUDGET, _FEWEST_SAMPLES = 800, 3200, 80
 # Each link also holds its scans where they are, this weakly, so that a plane alone cannot slide away.
 _ANCHOR = 1e-4
 # A link is matched again if it has moved by more than this share of its robust weight's width.
@@ -36,6 +38,11 @@ class Refined:
     second: Ints
     evidence: Evidence  # the first scans as targets, then the second
     settled: Bools  # by link
+
+    @property
+    def usual_gap(self) -> float:
+        """In the world's unit."""
+        return float(np.median(self.evidence.gap * self.poses.scale[np.concatenate([self.first, self.second]), 0]))
 
 
 def _joined(parts: list[T], order: Ints) -> T:
@@ -51,7 +58,7 @@ class _Stage:
 
     def __init__(self, scans: Scans, poses: Poses, frames: Ints, *, coarse: bool) -> None:
         self.scans, self.poses, self.coarse = scans, poses, coarse
-        first, second = nearby_pairs(scans.sketches, poses, frames)
+        first, second = nearby_pairs(scans.sketches, homogeneous(poses.linear, poses.position), frames)
         overlap = overlaps(scans.sketches, poses, first, second).max(axis=0, initial=0.0)
         rows = worth_matching(first, second, overlap, len(frames), scans.settings.min_overlap / (1 + coarse))
         self.first, self.second, count = first[rows], second[rows], len(rows)
@@ -126,7 +133,7 @@ class _Stage:
         return (shift + turn) * self.poses.scale[self.first, 0]
 
 
-def _draw_together(stage: _Stage, first_radius: Floats) -> None:
+def _draw_together(stage: _Stage, first_radius: float) -> None:
     """Samples against samples. Each link's search shrinks as soon as that link has stopped moving."""
     last = _LAST_COARSE_RADIUS * stage.spacing
     radius, links = np.maximum(first_radius, last), np.arange(len(last))
@@ -139,9 +146,9 @@ def _draw_together(stage: _Stage, first_radius: Floats) -> None:
         links = np.flatnonzero((radius < before) | (moved > _SETTLED * radius / 2))
 
 
-def _tighten(stage: _Stage) -> tuple[Floats, Bools]:
+def _tighten(stage: _Stage, first_width: float) -> tuple[Floats, Bools]:
     """Samples against all points, with ever narrower weights. Returns each link's width, and which have settled."""
-    width, natural, links = stage.spacing / 3, stage.noise.copy(), np.arange(len(stage.first))
+    width, natural, links = first_width * stage.spacing, stage.noise.copy(), np.arange(len(stage.first))
     for _ in range(_MOST_ROUNDS):
         if not len(links):
             break
@@ -154,21 +161,19 @@ def _tighten(stage: _Stage) -> tuple[Floats, Bools]:
     return width, ~np.isin(np.arange(len(width)), links)
 
 
-def refine(scans: Scans, poses: Poses, frames: Ints, fitted: set[tuple[int, int]] | None) -> Refined | None:
+def refine(scans: Scans, poses: Poses, frames: Ints, *, is_close: bool) -> Refined | None:
     """`frames` says which scans' poses share a frame. Returns None where no two scans overlap.
 
-    The `fitted` pairs (None: all) are close already. A wide search could only lead them astray.
+    Poses that are close already skip the wide search, which could only draw them to the other face of a wall.
     """
-    usual = _FIRST_RADIUS * float(np.median(scans.radii * poses.scale[:, 0]))
-    stage = _Stage(scans, poses, frames, coarse=True)
-    rough = [
-        fitted is not None and pair not in fitted
-        for pair in zip(stage.first.tolist(), stage.second.tolist(), strict=True)
-    ]
-    _draw_together(stage, np.multiply(rough, scans.settings.search_radius or usual))
-    stage = _Stage(scans, stage.poses, frames, coarse=False)
+    if not is_close:
+        stage = _Stage(scans, poses, frames, coarse=True)
+        usual = FIRST_RADIUS * float(np.median(scans.radii * poses.scale[:, 0]))
+        _draw_together(stage, scans.settings.search_radius or usual)
+        poses = stage.poses
+    stage = _Stage(scans, poses, frames, coarse=False)
     if not len(stage.first):
         return None
-    width, settled = _tighten(stage)
+    width, settled = _tighten(stage, _FIRST_WIDTH / (3 if is_close else 1))
     evidence = stage.run(examine, np.arange(len(width)), stage.spacing, width)
     return Refined(stage.poses, stage.first, stage.second, evidence, settled)

@@ -1,237 +1,172 @@
-"""Placing scans that have no starting pose: try likely pairs, and grow the union from the most trusted fit.
+"""Placing scans from their shapes: try the likely pairs, choose among all fits so far, and try more where needed."""
 
-A fit joins two groups only if the other overlaps that it implies bear it out, and no other fit is nearly as good.
-"""
+from collections.abc import Sequence
+from dataclasses import dataclass
 
-from dataclasses import dataclass, field, replace
-from typing import Any
-
+import networkx as nx
 import numpy as np
 
-from gpa.clouds.agreement import Agreement, agreement
-from gpa.clouds.features import keypoints, likeness, summary, vocabulary
-from gpa.clouds.guesses import separation
-from gpa.clouds.pairs import SAME, candidates, tightened
-from gpa.clouds.scans import Placement, Scans
+from gpa.adjustment.observations.cloud_links import CloudLinks
+from gpa.adjustment.problem import Problem, State
+from gpa.adjustment.solvers.newton import newton
+from gpa.clouds.assembly import Assembly, agrees, assemble
+from gpa.clouds.overlap import nearby_pairs, overlaps
+from gpa.clouds.pool import Pool
+from gpa.clouds.scans import Placement, Scans, components
+from gpa.clouds.witnesses import LEAST_SCORE, STRONG, Fit, Merit
 from gpa.geometry.arrays import Floats, Ints, lengths
-from gpa.geometry.models.model import SCALE, TILTS
+from gpa.geometry.transform import moved
 
-# Keypoint spacings, in sample spacings. The finer one is tried only for the scans that are left.
-_FEATURE_SPACINGS = (1.5, 1.0)
-_FIRST_TRIES, _MOST_TRIES = 3, 48  # partners for a scan
-_PATIENCE = 24
-_COMPELLING, _CONVINCING, _DOUBTFUL = range(3)
-_WITNESSES = 3
-# Two fits are the same if they differ by less than this share of a scan's radius: chains drift.
-_DRIFT = 0.35
-_MOST_RIVALS = 4
-_BRIEFLY = ((3.0, 100), (2.0, 150))
+# Partners for a group, round by round. A group that hangs on a weak join looks for a better one in the first rounds.
+_TRIES, _ROUNDS_FOR_WEAK_JOINS = (3, 6, 12, 24), 2
+_SHORTEST_LOOP = 6  # in joins
 
 
 @dataclass(frozen=True)
-class Fit:
-    first: int
-    second: int
-    first_from_second: Floats
-    evidence: Agreement  # of one pose
-
-
-@dataclass
 class Searched:
     placement: Placement
-    start: Placement  # where the starting poses and the ties put the scans
-    upheld: Placement  # the same, in the groups whose clouds fit there, if only sliding
-    fits: list[Fit] = field(default_factory=list)  # every one that was plausible
-    doubtful: list[Fit] = field(default_factory=list)  # taken, though the scans contradict each other a little
-    joined: list[tuple[int, int]] = field(default_factory=list)
-    overruling: list[Fit] = field(default_factory=list)  # taken against the starting poses
-    ambiguous: dict[int, float] = field(default_factory=dict)  # by scan: how far apart its rival places are
-    sliding: list[tuple[int, int]] = field(default_factory=list)  # pairs whose best fit slides
+    ruled_out: list[Fit]  # strong fits within a group that the placement does not agree with
+    two_places: dict[int, tuple[Fit, Fit]]
+    unproven: list[Fit]  # between groups, the best first: good enough to join them anywhere else
+    sliding: list[tuple[int, int]]  # pairs whose best fit slides
+    overruled: list[int]  # scans that were not left at their starting poses
 
 
-def search(scans: Scans, placement: Placement, start: Placement, upheld: Placement) -> Searched:
-    found = Searched(placement, start, upheld)
-    usual = float(np.median(scans.spacings))
-    for level, factor in enumerate(_FEATURE_SPACINGS):
-        if _is_whole(found):
-            break
-        size = (scans.settings.feature_spacing or _FEATURE_SPACINGS[0] * usual) * factor / _FEATURE_SPACINGS[0]
-        # Scans with a free scale are compared at sizes in proportion to their own extent.
-        sizes = size * (scans.radii / np.median(scans.radii) if scans.models.widest.has(SCALE) else np.ones(len(scans)))
-        levelled = not scans.models.widest.has(TILTS)
-        features = scans.executor.keep(
-            "Describing clouds",
-            keypoints,
-            [(each, own, levelled) for each, own in zip(scans.sketch_handles, sizes, strict=True)],
-        )
-        alike = _likeness(scans, features)
-        tried: set[tuple[int, int]] = set()
-        tries = _FIRST_TRIES
-        while not _is_whole(found) and tries <= _MOST_TRIES >> 2 * level:
-            _try_pairs(scans, found, features, sizes, _next_pairs(alike, found.placement.frames, tried, tries))
-            # A middling fit waits until more pairs have had their chance to offer a better one.
-            _grow(scans, found, _COMPELLING if level == 0 and tries < _PATIENCE else _CONVINCING)
-            tries *= 2
-    _grow(scans, found, _DOUBTFUL)
-    return found
+def search(
+    scans: Scans,
+    given: Placement,
+    start: Placement,
+    refined: Placement,
+    links: Sequence[tuple[int, int]],
+    doubted: set[int],
+) -> Searched:
+    """The groups of `given` are certain. `start` has the starting poses, and `refined` the `links` that they led to."""
+    pool = Pool(scans, start, _beside_others(scans, start) - doubted)
+    pool.witnesses.learn_from_poses(links, (refined.between(*pair) for pair in links))
+    pool.try_poses(refined, [(a, b) for a, b in links if given.frames[a] != given.frames[b]])
+    assembly, alike = assemble(pool.witnesses, given, pool.fits, pool.overrules), pool.likeness()
+    suspects: set[int] = set()
+    for done, tries in enumerate(_TRIES):
+        groups = assembly.placement.frames
+        if done < _ROUNDS_FOR_WEAK_JOINS:
+            for fit in _agreeing(pool, assembly):
+                if fit.is_as_posed and pool.witnesses.case(fit).is_suspect:
+                    suspects |= {fit.first, fit.second}
+            groups = assembly.strongly_held(suspects)
+        if pairs := _next_pairs(alike, scans.steps_apart, groups, pool.tried, tries):
+            pool.try_pairs(pairs)
+            assembly = assemble(pool.witnesses, given, pool.fits, pool.overrules)
+    pool.try_pairs(_loop_ends(scans, assembly, pool.tried))
+
+    placement, frames = assembly.placement, assembly.placement.frames
+    agreeing = _agreeing(pool, assembly)
+    held = {(fit.first, fit.second) for fit in agreeing}
+    within = [fit for fit in pool.fits if frames[fit.first] == frames[fit.second]]
+    ruled_out = [fit for fit in within if fit.score > STRONG and (fit.first, fit.second) not in held]
+    placement = _close_loops(scans, placement, given, agreeing)
+    between = [
+        pool.witnesses.case(fit)
+        for fit in pool.fits
+        if frames[fit.first] != frames[fit.second] and fit.score >= LEAST_SCORE
+    ]
+    unproven = [
+        case.fit for case in sorted(between, key=lambda case: -case.weight) if case.can_join and not case.is_flawed
+    ]
+    return Searched(
+        placement, ruled_out, assembly.two_places, unproven, pool.sliding, _overruled(pool, placement, agreeing)
+    )
 
 
-def _is_whole(found: Searched) -> bool:
-    return len(np.unique(found.placement.frames)) == 1
+def _beside_others(scans: Scans, start: Placement) -> set[int]:
+    """Scans whose starting poses put them against others, if only wall to wall.
+
+    Unless the clouds doubt such a pose, it is not overruled: a fit elsewhere is likelier to be with a twin.
+    """
+    first, second = nearby_pairs(scans.sketches, start.matrices, start.frames)
+    touching = (
+        overlaps(scans.sketches, start.poses(scans.models), first, second).max(axis=0) > scans.settings.min_overlap
+    )
+    return {*first[touching].tolist(), *second[touching].tolist()}
 
 
-def _likeness(scans: Scans, features: list[Any]) -> Floats:
-    words = scans.executor.map("Describing clouds", vocabulary, [(features[:: len(features) // 50 + 1],)])[0]
-    return likeness(scans.executor.map("Describing clouds", summary, [(each, words) for each in features]))
+def _agreeing(pool: Pool, assembly: Assembly) -> list[Fit]:
+    """Of each pair, the best fit that the assembly agrees with."""
+    placement, best = assembly.placement, dict[tuple[int, int], Fit]()
+    for fit in sorted(pool.fits, key=lambda fit: -fit.score):
+        pair, is_within = (fit.first, fit.second), placement.frames[fit.first] == placement.frames[fit.second]
+        is_usable = fit.holds and is_within and pair not in best and pool.witnesses.case(fit).is_good
+        if is_usable and agrees(pool.scans, assembly, placement, fit):
+            best[pair] = fit
+    return list(best.values())
 
 
-def _next_pairs(alike: Floats, frames: Ints, tried: set[tuple[int, int]], tries: int) -> list[tuple[int, int]]:
-    """For each group but the largest, its most alike untried partners: a number that does not grow with the job."""
-    labels, sizes = np.unique(frames, return_counts=True)
-    pairs = []
+def _next_pairs(
+    alike: Floats, order: Ints, groups: Ints, tried: set[tuple[int, int]], tries: int
+) -> list[tuple[int, int]]:
+    """For each group but the largest, its likeliest partners: a number that does not grow with the job."""
+    labels, sizes = np.unique(groups, return_counts=True)
+    pairs: set[tuple[int, int]] = set()
     for label, size in zip(labels.tolist(), sizes.tolist(), strict=True):
         if size == sizes.max() and (sizes == size).sum() == 1:
             continue
-        inside, outside = np.flatnonzero(frames == label), np.flatnonzero(frames != label)
-        order = np.argsort(-alike[np.ix_(inside, outside)], axis=None, kind="stable")[: 2 * tries * min(size, 3)]
-        ends = np.sort([inside[order // len(outside)], outside[order % len(outside)]], axis=0).T.tolist()
-        wanted = ends[:tries] if tries == _FIRST_TRIES else ends
-        new = [pair for pair in map(tuple, wanted) if pair not in tried][: tries * min(size, 3)]
-        tried.update(new)
-        pairs += new
-    return pairs
-
-
-def _try_pairs(scans: Scans, found: Searched, features: list[Any], sizes: Floats, pairs: list[tuple[int, int]]) -> None:
-    tasks = [
-        (scans.sketch_handles[a], scans.sketch_handles[b], features[a], features[b], scans.model_of(a, b))
-        for a, b in pairs
-    ]
-    keys = [
-        (scans.keys[a], scans.keys[b], sizes[a], sizes[b], task[-1].name, scans.models.widest.name)
-        for (a, b), task in zip(pairs, tasks, strict=True)
-    ]
-    results = scans.executor.map(
-        "Searching for overlaps",
-        scans.cache.call,
-        [(key, candidates, *task) for key, task in zip(keys, tasks, strict=True)],
-    )
-    for (first, second), result in zip(pairs, results, strict=True):
-        if result.agreement.slides[0]:
-            found.sliding.append((first, second))
-        for row in np.flatnonzero(result.agreement.is_plausible).tolist():
-            found.fits.append(Fit(first, second, result.target_from_source[row], result.agreement[row]))
-
-
-def _meets(evidence: Agreement, demand: int) -> bool:
-    return any((evidence.is_compelling, evidence.is_convincing, evidence.is_substantial)[: demand + 1])
-
-
-def _grow(scans: Scans, found: Searched, demand: int) -> None:
-    """Join groups by the best fits first, down to those that meet the demand."""
-    fits = sorted(found.fits, key=lambda fit: (not fit.evidence.is_convincing, -fit.evidence.merit))
-    refused: set[tuple[int, int, int]] = set()
-    joined = True
-    while joined:
-        joined = False
-        for index, fit in enumerate(fits):
-            frames = found.placement.frames
-            sizes = int((frames == frames[fit.first]).sum()), int((frames == frames[fit.second]).sum())
-            if frames[fit.first] == frames[fit.second] or (index, *sizes) in refused:
-                continue
-            if not _meets(fit.evidence, demand):
-                continue
-            if _join(scans, found, fit, fits, demand):
-                joined = True
-            else:
-                refused.add((index, *sizes))  # worth another look once either group has grown
-
-
-def _join(scans: Scans, found: Searched, fit: Fit, fits: list[Fit], demand: int) -> bool:
-    before = found.placement
-    after = before.joined(fit.first, fit.second, fit.first_from_second)
-    if _departs(scans, found.upheld, after, before, fit):
-        return False
-    # Only the best of evidence overrules a starting pose.
-    overrules = _departs(scans, found.start, after, before, fit)
-    evidence = _witnessed(scans, before, after, fit)
-    if not _meets(evidence, _COMPELLING if overrules else demand):
-        return False
-    ends, others = {before.frames[fit.first], before.frames[fit.second]}, [after]
-    for rival in fits:
-        if len(others) > _MOST_RIVALS or {before.frames[rival.first], before.frames[rival.second]} != ends:
-            continue
-        apart = min(_disagreement(scans, other, rival) for other in others)
-        if apart > 1 and rival.evidence.rivals(fit.evidence):
-            others.append(before.joined(rival.first, rival.second, rival.first_from_second))
-            if _witnessed(scans, before, others[-1], rival).rivals(evidence):
-                smaller = min(ends, key=lambda frame: ((before.frames == frame).sum(), -frame))
-                distance = float(
-                    separation(
-                        rival.first_from_second[None],
-                        after.between(rival.first, rival.second)[None],
-                        scans.sketches[rival.second],
-                    )[0, 0]
-                )
-                found.ambiguous |= dict.fromkeys(np.flatnonzero(before.frames == smaller).tolist(), distance)
-                return False
-    found.placement = after
-    found.joined.append((fit.first, fit.second))
-    if overrules:
-        found.overruling.append(fit)
-    if not (evidence.is_clean or (evidence.is_convincing and fit.evidence.is_substantial)):
-        found.doubtful.append(replace(fit, evidence=evidence))
-    return True
-
-
-def _departs(scans: Scans, given: Placement, after: Placement, before: Placement, fit: Fit) -> bool:
-    """Whether a fit puts two groups otherwise than a given placement does."""
-    one, other = (np.flatnonzero(before.frames == before.frames[end]) for end in (fit.first, fit.second))
-    for frame in np.intersect1d(given.frames[one], given.frames[other]).tolist():
-        first, second = (
-            end if given.frames[end] == frame else int(side[given.frames[side] == frame][0])
-            for end, side in ((fit.first, one), (fit.second, other))
+        inside, outside = np.flatnonzero(groups == label), np.flatnonzero(groups != label)
+        among = np.ix_(inside, outside)
+        # The nearest in the order taken and the most alike take turns.
+        ranks = [np.argsort(np.argsort(each, axis=None, kind="stable")) for each in (order[among], -alike[among])]
+        best = np.argsort(np.minimum(*ranks), kind="stable")[: tries * min(size, 4)]
+        pairs |= set(
+            map(tuple, np.sort([inside[best // len(outside)], outside[best % len(outside)]], axis=0).T.tolist())
         )
-        if (
-            _disagreement(
-                scans, given, replace(fit, first=first, second=second, first_from_second=after.between(first, second))
-            )
-            > 1
-        ):
-            return True
-    return False
+    return sorted(pairs - tried)
 
 
-def _disagreement(scans: Scans, placement: Placement, fit: Fit) -> float:
-    """Above 1 if a fit is not the one that a placement implies."""
-    implied = placement.between(fit.first, fit.second)
-    tolerance = max(SAME * scans.spacings[fit.first], _DRIFT * scans.radii[fit.first])
-    return float(separation(fit.first_from_second[None], implied[None], scans.sketches[fit.second])[0, 0] / tolerance)
+def _loop_ends(scans: Scans, assembly: Assembly, tried: set[tuple[int, int]]) -> list[tuple[int, int]]:
+    """For each scan, the nearest one that is joined to it only the long way round."""
+    placement = assembly.placement
+    middles, pairs = moved(placement.matrices, scans.middles), set()
+    for scan in range(len(scans)):
+        joined = nx.single_source_shortest_path_length(assembly.joins, scan, _SHORTEST_LOOP)
+        distances = np.where(placement.frames == placement.frames[scan], lengths(middles - middles[scan]), np.inf)
+        distances[list(joined)] = np.inf
+        if distances.min() < scans.radii[scan] * np.cbrt(np.linalg.det(placement.matrices[scan])):
+            pairs.add((min(scan, other := int(distances.argmin())), max(scan, other)))
+    return sorted(pairs - tried)
 
 
-def contradicted(scans: Scans, found: Searched, placement: Placement) -> list[Fit]:
-    """The pairs whose best fit the loops through the other scans rule out."""
-    best: dict[tuple[int, int], Fit] = {}
-    for fit in sorted(found.fits, key=lambda fit: fit.evidence.merit):
-        if fit.evidence.is_convincing or fit.evidence.is_substantial:
-            best[fit.first, fit.second] = fit
-    joined = (fit for fit in best.values() if placement.frames[fit.first] == placement.frames[fit.second])
-    return [fit for fit in joined if _disagreement(scans, placement, fit) > 1]
+def _close_loops(scans: Scans, placement: Placement, given: Placement, fits: list[Fit]) -> Placement:
+    """Spread each loop's misclosure over its fits. The given groups are held together as they are."""
+    if not fits:
+        return placement
+    firsts = np.unique(given.frames, return_index=True)[1][np.unique(given.frames, return_inverse=True)[1]]
+    bonds = [
+        Fit(first, scan, placement.between(first, scan), Merit(STRONG, STRONG, 0.0, 0.0, 0.0, False))
+        for scan, first in enumerate(firsts)
+        if first != scan
+    ]
+    fits = fits + bonds
+    first, second = np.transpose([(fit.first, fit.second) for fit in fits])
+    links = CloudLinks.between(first, second, len(scans))
+    links.second_from_first[:] = np.linalg.inv([fit.first_from_second for fit in fits])
+    levers = np.where(np.arange(7) < 3, 1.0, scans.radii[first, None]) / scans.spacings[first, None]
+    links.whiten[:] = np.eye(7) * (levers * np.sqrt([fit.merit.support for fit in fits])[:, None])[:, None, :]
+    problem = Problem.of_scans(links, scans.models, placement.anchors(scans.models))
+    return Placement.of(
+        newton(State.at(problem, placement.poses(scans.models)), tolerance=1e-4).state.poses, placement.frames
+    )
 
 
-def _witnessed(scans: Scans, before: Placement, after: Placement, fit: Fit) -> Agreement:
-    """A fit's evidence, with that of the nearest other pairs that it would bring together."""
-    one, other = (np.flatnonzero(before.frames == before.frames[end]) for end in (fit.first, fit.second))
-    middles = (after.matrices[:, :3, :3] @ scans.middles[:, :, None])[:, :, 0] + after.matrices[:, :3, 3]
-    distances = lengths(middles[one, None] - middles[other])
-    distances[np.searchsorted(one, fit.first), np.searchsorted(other, fit.second)] = np.inf
-    evidence = fit.evidence
-    for place in np.argsort(distances, axis=None, kind="stable")[: min(_WITNESSES, distances.size - 1)].tolist():
-        first, second = int(one[place // len(other)]), int(other[place % len(other)])
-        target, source, model = scans.sketches[first], scans.sketches[second], scans.model_of(first, second)
-        implied = after.between(first, second)[None]
-        # Tightening takes up the drift of the chain; a pose that runs away shows that they do not overlap.
-        nearby = tightened(target, source, implied, model, _BRIEFLY)
-        drifted = separation(nearby, implied, source)[0, 0] < SAME * target.spacing
-        evidence = evidence.with_witness(agreement(target, source, nearby if drifted else implied, model, 200)[0])
-    return evidence
+def _overruled(pool: Pool, placement: Placement, fits: list[Fit]) -> list[int]:
+    """In each group, the scans with starting poses that lie otherwise than most of them do."""
+    posed = [fit for fit in fits if pool.start.frames[fit.first] == pool.start.frames[fit.second]]
+    upheld = [
+        (fit.first, fit.second) for fit in posed if pool.is_as_posed(fit.first, fit.second, fit.first_from_second)
+    ]
+    parts = components(len(pool.scans), *np.reshape(upheld, (-1, 2)).T.astype(np.intp))
+    # Of two lone scans, the later one is said to have moved.
+    size = np.bincount(parts)[parts] - np.arange(len(parts)) / len(parts) * (np.bincount(parts)[parts] == 1) / 2
+    smaller = {
+        min(fit.first, fit.second, key=lambda scan: size[scan])
+        for fit in posed
+        if parts[fit.first] != parts[fit.second]
+    }
+    return np.flatnonzero(np.isin(parts, parts[sorted(smaller)])).tolist()

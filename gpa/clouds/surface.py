@@ -7,18 +7,22 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import cKDTree
 
-from gpa.clouds.planes import fit_planes
+from gpa.clouds.planes import fit_planes, plane_numbers
+from gpa.clouds.probes import Probes
+from gpa.clouds.range_image import RangeImage, possible_eyes
 from gpa.clouds.settings import Matching
-from gpa.clouds.sight import Sight, possible_eyes
-from gpa.clouds.thinning import Occupancy, mixed, one_a_voxel, thinned_stream, voxel_for
-from gpa.geometry.arrays import Floats, squared
-from gpa.geometry.voxels import MIXERS
+from gpa.clouds.thinning import Occupancy, Thinned, Voxels, chance_of, one_a_voxel, thinned_stream, voxel_for
+from gpa.geometry.arrays import Bools, Floats, lengths, squared
+from gpa.geometry.transform import moved
 from gpa.runtime.cache import Cache
 
 SAMPLES = 2500
 FEWEST_POINTS = 50
+_POINTS_IN_AN_IMAGE = 100_000
 _NEIGHBOURS = 12
 _POINTS_A_SPACING = 5
+_FOLIAGE = 0.35  # thickness over width; twelve points that fill a volume give about twice this
+_SAME_SPOT = 0.7  # about a metre, on a tripod
 _PATCHES = 4  # across a scan's radius
 
 Chunks = Callable[[], Iterable[Floats]]
@@ -36,11 +40,13 @@ class Sketch:
     normals: Floats
     variance: Floats  # of a distance from the sample's plane
     reach: Floats  # how far its plane can be trusted
+    is_solid: Bools  # no foliage, and no sharp edge
     even: np.ndarray  # a random order, in which a first part is spread evenly over the surface
     patch: np.ndarray
+    plane: np.ndarray  # a number for each large plane, and for each small neighbourhood of the rest
     enclosed: bool  # it lies all round its middle, as a room does
-    sights: list[Sight]
-    station: Floats | None  # the eye, if it is known well enough to tell which side of a surface was seen
+    images: list[RangeImage]
+    scanner: Floats | None  # the eye, if it is known well enough to tell which side of a surface was seen
 
     @cached_property
     def tree(self) -> cKDTree:
@@ -50,9 +56,20 @@ class Sketch:
     def occupancy(self) -> Occupancy:
         return Occupancy(self.points, 1.5 * self.spacing)
 
+    @cached_property
+    def plane_sizes(self) -> np.ndarray:
+        return np.bincount(self.plane)
+
+    def shares_a_spot(self, other: "Sketch", own_from_other: Floats) -> bool:
+        """Whether the two scanners stood much nearer to each other than to the ground."""
+        if self.scanner is None or other.scanner is None:
+            return False
+        to_the_ground = self.tree.query(self.scanner, [_NEIGHBOURS])[0][0]
+        return bool(lengths(moved(own_from_other, other.scanner) - self.scanner) < _SAME_SPOT * to_the_ground)
+
     def eye(self, *, roughly: bool) -> Floats | None:
-        """`station` may come from the file's origin, so the last rounds do without it: a shift must not matter."""
-        return np.zeros(3) if self.enclosed else self.station if roughly else None
+        """`scanner` may come from the file's origin, so the last rounds do without it: a shift must not matter."""
+        return np.zeros(3) if self.enclosed else self.scanner if roughly else None
 
     def __getstate__(self) -> dict:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -62,13 +79,16 @@ class Sketch:
 class Surface:
     sketch: Sketch
     tree: cKDTree  # of the thinned points
+    means: Floats  # of the points that each of those stands for
+    counts: Floats
+    probes: Probes
 
     def __sizeof__(self) -> int:
         """A cluster's scheduler sends tasks to their largest argument, which must be this one."""
         return 100 * self.tree.data.nbytes
 
 
-def _thinned(chunks: Chunks, voxel: float | None) -> tuple[Floats, Floats, Floats]:
+def _thinned(chunks: Chunks, voxel: float | None) -> tuple[Floats, Thinned, Floats]:
     return thinned_stream(chunks(), voxel)
 
 
@@ -76,26 +96,35 @@ def sketch_of(surface: Surface | None) -> Sketch | None:
     return None if surface is None else surface.sketch
 
 
+def probes_of(surface: Surface) -> Probes:
+    return surface.probes
+
+
 def prepare(chunks: Chunks, settings: Matching, cache: Cache, key: str) -> Surface | None:
     """None for a cloud that holds no surface."""
-    first, xyz, raw = cache.call((key, settings.voxel), _thinned, chunks, settings.voxel)
-    if len(xyz) < FEWEST_POINTS or not raw.any():
+    first, cloud, raw = cache.call((key, settings.voxel), _thinned, chunks, settings.voxel)
+    if len(cloud.points) < FEWEST_POINTS or not raw.any():
         return None
     # Half of a scanner's rays go either way, so the median of its raw points is about where it stood.
     raw = raw[:: len(raw) // 4000 + 1]
     middle = np.median(raw, axis=0)
-    xyz -= middle
-    spacing = settings.sample_spacing or voxel_for(xyz, SAMPLES)
+    cloud = Thinned(cloud.points - middle, cloud.means - middle, cloud.counts)
+    as_seen = cloud.points[:: len(cloud.points) // _POINTS_IN_AN_IMAGE + 1]
+    spacing = settings.sample_spacing or voxel_for(cloud.points, SAMPLES)
     if settings.voxel is None:
-        xyz = xyz.take(one_a_voxel(xyz, spacing / _POINTS_A_SPACING, SAMPLES * _POINTS_A_SPACING**2), axis=0)
-    if len(xyz) < FEWEST_POINTS:
+        cloud = cloud.to(Voxels(cloud.points, spacing / _POINTS_A_SPACING, SAMPLES * _POINTS_A_SPACING**2))
+    if len(cloud.points) < FEWEST_POINTS:
         return None
-    tree = cKDTree(xyz, balanced_tree=False, compact_nodes=False, copy_data=False)
-    sketch = _sketch(tree, spacing, first + middle, raw - middle, settings)
-    return None if sketch is None else Surface(sketch, tree)
+    tree = cKDTree(cloud.points, balanced_tree=False, compact_nodes=False, copy_data=False)
+    sketch = _sketch(tree, spacing, first + middle, raw - middle, as_seen, settings)
+    if sketch is None:
+        return None
+    return Surface(sketch, tree, cloud.means, cloud.counts, Probes.of(tree, spacing, sketch.scanner))
 
 
-def _sketch(tree: cKDTree, spacing: float, centre: Floats, raw: Floats, settings: Matching) -> Sketch | None:
+def _sketch(
+    tree: cKDTree, spacing: float, centre: Floats, raw: Floats, as_seen: Floats, settings: Matching
+) -> Sketch | None:
     xyz = tree.data
     points = xyz.take(one_a_voxel(xyz, spacing, 2 * SAMPLES if settings.sample_spacing is None else len(xyz)), axis=0)
     distances, rows = tree.query(points, _NEIGHBOURS)
@@ -106,16 +135,13 @@ def _sketch(tree: cKDTree, spacing: float, centre: Floats, raw: Floats, settings
         return None
     points, normals, reach, thickness = points[sound], planes.normals[sound], reach[sound], planes.thickness[sound]
     radius = float(np.sqrt(squared(points - points.mean(axis=0)).mean()))
-    noise = settings.noise or max(
-        float(np.median(thickness)) * np.sqrt(_NEIGHBOURS / (_NEIGHBOURS - 3)), 1e-5 * spacing
-    )
+    # In a forest most samples are foliage, whose thickness is no noise.
+    solid = thickness < _FOLIAGE * planes.width[sound]
+    typical = float(np.median(thickness[solid] if solid.sum() >= FEWEST_POINTS else thickness))
+    noise = settings.noise or max(typical * np.sqrt(_NEIGHBOURS / (_NEIGHBOURS - 3)), 1e-5 * spacing)
     variance = noise**2 + thickness**2
 
-    # Chance is tied to a sample's place, not to its row, so that one sample more or less changes no other's turn.
-    chance = (
-        mixed(np.rint(points @ [7.3, 311.7, 9973.1] / spacing / 50).astype(np.int64).view(np.uint64) * MIXERS[0])
-        >> np.uint64(11)
-    ) / 2.0**53
+    chance = chance_of(points, spacing)
     flatness = 1 / (1 + (thickness / (0.15 * planes.width[sound])) ** 2)
     order = np.argsort(chance / (_leverage(points / radius, normals, flatness) * flatness), kind="stable")
     points, normals = points[order], normals[order]
@@ -134,10 +160,12 @@ def _sketch(tree: cKDTree, spacing: float, centre: Floats, raw: Floats, settings
         normals,
         variance[order],
         reach[order],
+        solid[order],
         np.argsort(chance[order]),
         patch,
+        plane_numbers(points, normals, np.argsort(chance[order]), spacing),
         eyes.enclosed,
-        [Sight.of(xyz, eye) for eye in eyes.places],
+        [RangeImage.of(as_seen, eye) for eye in eyes.places],
         eyes.places[0] if eyes.surrounded else None,
     )
 

@@ -6,6 +6,8 @@ same choice.
 """
 
 from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 
@@ -27,26 +29,84 @@ def mixed(keys: np.ndarray) -> np.ndarray:
     return keys
 
 
-def slots(xyz: Floats, size: float, bits: int) -> Ints:
-    """Each point's voxel, as a slot among 2^bits."""
+def chance_from(keys: np.ndarray) -> Floats:
+    return (mixed(keys * MIXERS[0]) >> np.uint64(11)) / 2.0**53
+
+
+def chance_of(points: Floats, spacing: float) -> Floats:
+    """A random number that is tied to a sample's place, so that one sample more or less changes no other's."""
+    return chance_from(np.rint(points @ [7.3, 311.7, 9973.1] / spacing / 50).astype(np.int64).view(np.uint64))
+
+
+def _keys(xyz: Floats, size: float) -> np.ndarray:
     cells = (_ASKEW / size) @ xyz.T
     cells += 2.0**20 + 0.318
     cells = np.clip(cells, -(2.0**62), 2.0**62, out=cells).astype(np.int64).view(np.uint64)
     cells *= MIXERS[:, None]
-    return (mixed(cells[0] + cells[1] + cells[2]) >> np.uint64(64 - bits)).view(np.intp)
+    return mixed(cells[0] + cells[1] + cells[2])
+
+
+def slots(xyz: Floats, size: float, bits: int) -> Ints:
+    """Each point's voxel, as a slot among 2^bits."""
+    return (_keys(xyz, size) >> np.uint64(64 - bits)).view(np.intp)
 
 
 def _bits_for(count: int) -> int:
     return int(np.ceil(np.log2(8 * max(count, 2))))
 
 
+class Voxels:
+    """The voxels that hold any of some points. About `expected` do."""
+
+    def __init__(self, xyz: Floats, size: float, expected: int) -> None:
+        bits, self._keys = _bits_for(min(expected, len(xyz))), _keys(xyz, size)
+        slot, rows = (self._keys >> np.uint64(64 - bits)).view(np.intp), np.arange(len(xyz), dtype=np.int32)
+        table = np.empty(1 << bits, np.int32)
+        table[slot] = rows
+        self.owner = table[slot]  # by point: the one that stands for it
+        self.rows = np.flatnonzero(self.owner == rows)
+
+    @property
+    def keys(self) -> np.ndarray:
+        """The same for one voxel in any cloud."""
+        return self._keys[self.rows]
+
+    @cached_property
+    def _voxel(self) -> Ints:
+        """By point. Those that lost their slot to another voxel go to one past the last."""
+        number = np.empty(len(self.owner), np.intp)
+        number[self.rows] = np.arange(len(self.rows))
+        return np.where(self._keys[self.owner] == self._keys, number[self.owner], len(self.rows))
+
+    def sum(self, values: Floats) -> Floats:
+        return np.bincount(self._voxel, values, len(self.rows) + 1)[:-1].astype(float, copy=False)
+
+
 def one_a_voxel(xyz: Floats, size: float, expected: int) -> Ints:
-    """The rows, in order, of one point in each voxel; about `expected` voxels hold any."""
-    bits = _bits_for(min(expected, len(xyz)))
-    slot, rows = slots(xyz, size, bits), np.arange(len(xyz), dtype=np.int32)
-    table = np.empty(1 << bits, np.int32)
-    table[slot] = rows
-    return np.flatnonzero(table[slot] == rows)
+    """The rows, in order, of one point in each voxel."""
+    return Voxels(xyz, size, expected).rows
+
+
+@dataclass(frozen=True)
+class Thinned:
+    """Each point is one that was measured. It comes with the mean and the number of those that it stands for."""
+
+    points: Floats
+    means: Floats
+    counts: Floats
+
+    @classmethod
+    def whole(cls, xyz: Floats) -> "Thinned":
+        return cls(xyz, xyz, np.ones(len(xyz)))
+
+    @classmethod
+    def joined(cls, parts: list["Thinned"]) -> "Thinned":
+        return cls(*(np.concatenate([getattr(part, each.name) for part in parts]) for each in fields(cls)))
+
+    def to(self, voxels: Voxels) -> "Thinned":
+        counts = voxels.sum(self.counts)
+        means = np.column_stack([voxels.sum(self.counts * each) / counts for each in self.means.T])
+        return Thinned(self.points.take(voxels.rows, axis=0), means, counts)
 
 
 def voxel_for(xyz: Floats, wanted: int, probes: int = _MOST_PROBES) -> float:
@@ -70,34 +130,34 @@ def voxel_for(xyz: Floats, wanted: int, probes: int = _MOST_PROBES) -> float:
     return radius * 2 ** (best[1] / _STEPS_AN_OCTAVE)
 
 
-def thinned_stream(chunks: Iterable[Floats], voxel: float | None) -> tuple[Floats, Floats, Floats]:
+def thinned_stream(chunks: Iterable[Floats], voxel: float | None) -> tuple[Floats, Thinned, Floats]:
     """A first point; a cloud of bounded size, measured from it; and a sample as dense or sparse as the raw points."""
-    held: list[Floats] = []
+    held: list[Thinned] = []
     raw: list[Floats] = []
     first, size, stride, limit = None, voxel or 0.0, 1, 3 * MOST_POINTS
 
-    def thinned() -> Floats:
+    def thinned() -> Thinned:
         nonlocal size
-        xyz = np.concatenate(held)
-        size = size or voxel_for(xyz, MOST_POINTS // 64) / 8
-        rows = one_a_voxel(xyz, size, len(xyz))
-        while len(rows) > MOST_POINTS and voxel is None:
-            size *= 2 ** (np.ceil(np.log2(len(rows) / MOST_POINTS) * 2) / 4)
-            rows = one_a_voxel(xyz, size, MOST_POINTS)
-        return xyz.take(rows, axis=0)
+        cloud = Thinned.joined(held)
+        size = size or voxel_for(cloud.points, MOST_POINTS // 64) / 8
+        voxels = Voxels(cloud.points, size, len(cloud.points))
+        while len(voxels.rows) > MOST_POINTS and voxel is None:
+            size *= 2 ** (np.ceil(np.log2(len(voxels.rows) / MOST_POINTS) * 2) / 4)
+            voxels = Voxels(cloud.points, size, MOST_POINTS)
+        return cloud.to(voxels)
 
     for chunk in chunks:
         first = chunk[0].copy() if first is None else first
-        held.append(chunk - first)
-        raw.append(held[-1][::stride].copy())
+        held.append(Thinned.whole(chunk - first))
+        raw.append(held[-1].points[::stride].copy())
         while sum(map(len, raw)) > _MOST_PROBES:
             raw, stride = [np.concatenate(raw)[::3]], 3 * stride
-        if sum(map(len, held)) > limit:
+        if sum(len(each.points) for each in held) > limit:
             held = [thinned()]
-            limit = max(limit, 2 * len(held[0]))
+            limit = max(limit, 2 * len(held[0].points))
     if first is None:
-        return np.zeros(3), np.zeros((0, 3)), np.zeros((0, 3))
-    return first, thinned() if size else np.concatenate(held), np.concatenate(raw)
+        return np.zeros(3), Thinned.whole(np.zeros((0, 3))), np.zeros((0, 3))
+    return first, thinned() if size else Thinned.joined(held), np.concatenate(raw)
 
 
 class Occupancy:

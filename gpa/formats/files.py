@@ -114,8 +114,3 @@ def written_whole(path: Path) -> Iterator[Path]:
     finally:
         if partial.exists():
             partial.unlink()
-
-
-def natural_order(path: Path) -> list[str]:
-    """A sort key that puts S2 before S10."""
-    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", str(path))]

@@ -5,10 +5,14 @@ import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from gpa.errors import InputError, counted, listing
-from gpa.formats.files import cannot_write
+from gpa.formats.files import cannot_write, file_stems
 from gpa.formats.poses import is_result, read_json
+
+if TYPE_CHECKING:
+    from gpa.adjustment.adjustment import Adjustment
 
 RESULT = "result.json"
 REPORT = "report.html"
@@ -17,12 +21,19 @@ RESIDUALS = "residuals.csv"
 CONFIG = "config.resolved.yaml"
 TRANSFORMS = "transforms"
 CLOUDS = "clouds"
+APART = "apart"
 # result.json leaves first and arrives last, so that it never stands beside another run's files.
-OWN = (RESULT, REPORT, POINTS, RESIDUALS, CONFIG, TRANSFORMS, CLOUDS)
+OWN = (RESULT, REPORT, POINTS, RESIDUALS, CONFIG, TRANSFORMS, CLOUDS, APART)
 SET_ASIDE = "set-aside"
 CACHE = ".gpa-cache"
 _BUILDING = ".gpa-building-"
 _PREVIOUS = ".gpa-previous"
+
+
+def folders_apart(adjustment: "Adjustment") -> "dict[str, Adjustment]":
+    """The groups that are apart, by their folders within the run's. Each is named after its reference scan."""
+    stems = file_stems([str(group.reference) for group in adjustment.apart]).values()
+    return {f"{APART}/{stem}": group for stem, group in zip(stems, adjustment.apart, strict=True)}
 
 
 class OutputFolder:
@@ -56,7 +67,7 @@ class OutputFolder:
                 f"run wrote and this one would replace; {remedy}"
             )
         known = set(earlier.get("files", [])) if earlier is not None and is_result(earlier) else set()
-        found = [file for name in (TRANSFORMS, CLOUDS) for file in sorted((self.path / name).rglob("*"))]
+        found = [file for name in (TRANSFORMS, CLOUDS, APART) for file in sorted((self.path / name).rglob("*"))]
         files = [file for file in found if not file.is_dir()]
         self._strangers = [file for file in files if file.relative_to(self.path).as_posix() not in known]
         if not self._strangers:

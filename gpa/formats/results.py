@@ -13,7 +13,7 @@ from gpa.adjustment.statistics.rejections import Rejection
 from gpa.findings import Finding
 from gpa.formats.clouds.write import Exported
 from gpa.formats.files import file_stems
-from gpa.formats.output_folder import CLOUDS, POINTS, RESIDUALS, RESULT, TRANSFORMS
+from gpa.formats.output_folder import CLOUDS, POINTS, RESIDUALS, RESULT, TRANSFORMS, folders_apart
 from gpa.formats.poses import RESULT_FORMAT, write_matrix
 from gpa.formats.tables.headings import COVARIANCES
 from gpa.formats.tables.write import write_csv
@@ -127,6 +127,10 @@ def _document(adjustment: Adjustment, provenance: Provenance, stems: dict[str, s
         "converted_from": provenance.converted_from,
         **statistics,
         "unregistered": adjustment.unregistered,
+        "apart": [
+            {"folder": folder, "scans": group.scans, "verdict": group.verdict}
+            for folder, group in folders_apart(adjustment).items()
+        ],
         "rejected": [_rejection(each) for each in adjustment.rejected],
         "warnings": adjustment.warnings,
         "scans": _records(adjustment.scans, scans),
@@ -134,6 +138,7 @@ def _document(adjustment: Adjustment, provenance: Provenance, stems: dict[str, s
         "control": _records([residuals.point[row] for row in datum], control),
         "check": {"points": _records(check.names, {"residual": check.residuals}), "rmse": plain(check.rmse)},
         "links": [asdict(link) for link in adjustment.cloud_links],
+        "scanners_unknown": adjustment.scanners_unknown,
         "history": adjustment.history,
         "inputs": provenance.checksums,
     }

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,13 +23,19 @@ from gpa.job.job import Job, ScanCloud
 from gpa.runtime.cache import Cache
 from gpa.runtime.executor import Executor
 
+if TYPE_CHECKING:
+    from gpa.clouds.scans import Scans
+
 _POINTS_IN_THE_PICTURE = 1_500_000
+# For the check of a scan: fewer leave its range image too coarse to see a wall's edge.
+_FEWEST_SAMPLES = 25_000
 
 
-def add_cloud_links(job: Job, checksums: dict[Path, str], executor: Executor) -> Survey:
+def prepare_clouds(job: Job, checksums: dict[Path, str], executor: Executor) -> "Scans | None":
+    """For matching. A job that does not match its clouds reads them only once, to export them."""
     if not job.matches_clouds:
-        return job.survey
-    from gpa.clouds.register import Source, match_clouds
+        return None
+    from gpa.clouds.scans import Scans, Source
     from gpa.clouds.settings import Matching
 
     def source(cloud: ScanCloud) -> Source:
@@ -37,7 +45,35 @@ def add_cloud_links(job: Job, checksums: dict[Path, str], executor: Executor) ->
     settings = Matching.of(job.config.matching.model_dump(exclude_none=True) if job.config.matching else {})
     cache = Cache((job.folder.path / CACHE).resolve() if job.config.cache else None)
     sources = {name: source(cloud) for name, cloud in job.clouds.items()}
-    return match_clouds(job.survey, sources, settings, executor, cache)
+    return Scans.prepare(job.survey, sources, settings, executor, cache)
+
+
+def add_cloud_links(survey: Survey, scans: "Scans | None") -> Survey:
+    if scans is None:
+        return survey
+    from gpa.clouds.register import match_clouds
+
+    return match_clouds(survey, scans)
+
+
+def check_clouds(
+    adjustment: Adjustment, scans: "Scans | None", exported: list[Exported], executor: Executor
+) -> Adjustment:
+    """At the delivered poses. Clouds that were not matched are known by the samples that their export took."""
+    samples = {name: xyz for each in exported for name, xyz in each.samples.items()}
+    if len(samples) < 2:
+        return adjustment
+    from gpa.clouds.delivery import verify_delivery
+    from gpa.clouds.scans import Scans, Source
+    from gpa.clouds.settings import Matching
+
+    if scans is None:
+        sources = {
+            name: Source(partial(list, [adjustment.transforms[name].inverse().apply(xyz)]))
+            for name, xyz in samples.items()
+        }
+        scans = Scans.prepare(adjustment.block.survey, sources, Matching(), executor, Cache())
+    return verify_delivery(adjustment, scans)
 
 
 def export_clouds(job: Job, adjustment: Adjustment, folder: Path, executor: Executor) -> list[Exported]:
@@ -54,7 +90,12 @@ def export_clouds(job: Job, adjustment: Adjustment, folder: Path, executor: Exec
         files = {"merged" if output.merge else "scans": placed}
     else:
         files = {stems[each.name]: [each] for each in placed}
-    how = output.merge, output.voxel, job.crs, _POINTS_IN_THE_PICTURE // len(placed) + 1
+    how = (
+        output.merge,
+        output.voxel,
+        job.crs,
+        max(_POINTS_IN_THE_PICTURE // len(placed) + 1, _FEWEST_SAMPLES * (not job.matches_clouds)),
+    )
     clouds_folder = (folder / CLOUDS).resolve()
     tasks = [(Export(tuple(scans), clouds_folder / f"{stem}.{output.format}", *how),) for stem, scans in files.items()]
     heavy = form.writes_whole or any(CLOUD_FORMATS[each.scan.path.suffix.lower()].reads_whole for each in placed)
@@ -66,7 +107,7 @@ def export_clouds(job: Job, adjustment: Adjustment, folder: Path, executor: Exec
 
 def check_files(job: Job, adjustment: Adjustment, exported: list[Exported]) -> Adjustment:
     """The adjustment, with what reading and writing its files has shown."""
-    notes = list(job.notes)
+    notes = [*job.notes, *adjustment.file_notes]
     if exported and (bare := [name for name in adjustment.scans if name not in job.clouds]):
         notes.append(f"no cloud is named for the scans {listing(bare)}, so none is exported for them")
     notes += [note for each in exported for note in each.notes]

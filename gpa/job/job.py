@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from gpa.adjustment.survey import Survey
@@ -44,6 +44,11 @@ class Job:
     @property
     def config(self) -> Config:
         return self.file.config
+
+    @property
+    def in_no_datum(self) -> "Job":
+        """For a group in a frame of its own, whose files must not claim the job's CRS."""
+        return replace(self, crs=None, notes=())
 
     @contextmanager
     def executor(self, progress: Progress) -> Iterator[Executor]:

@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from gpa.formats.files import natural_order
+from gpa.errors import natural_order
 from gpa.formats.output_folder import OutputFolder
 from gpa.formats.tables.layout import TableSpec
 from gpa.job.config import ConfigFile, Route, TableEntry

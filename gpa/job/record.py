@@ -23,13 +23,19 @@ def checksum_inputs(job: Job, executor: Executor) -> dict[Path, str]:
     return {path: digests.get(path) or sha256(path) for path in job.inputs}
 
 
+def write_config(job: Job, adjustment: Adjustment, folder: Path) -> str:
+    settings = _resolved_config(job, adjustment.reference)
+    (folder / CONFIG).write_text(settings, encoding="utf-8")
+    return settings
+
+
 def write_record(
-    job: Job, adjustment: Adjustment, checksums: dict[Path, str], exported: list[Exported], folder: Path
+    job: Job, adjustment: Adjustment, settings: str, checksums: dict[Path, str], exported: list[Exported], folder: Path
 ) -> None:
-    settings, path = _resolved_config(job, adjustment.reference), job.file.path
+    path = job.file.path
     named = {relative_path(file, path.parent): digest for file, digest in checksums.items()}
     provenance = Provenance(path.stem, settings, named, job.config.stored_poses, job.converted_from, exported)
-    (folder / CONFIG).write_text(settings, encoding="utf-8")
+    folder.mkdir(parents=True, exist_ok=True)
     write_report(folder / REPORT, adjustment, provenance)
     write_results(folder, adjustment, provenance)
 

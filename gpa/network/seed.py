@@ -7,6 +7,7 @@ import numpy as np
 from gpa.errors import ControlError, counted
 from gpa.findings import Finding
 from gpa.geometry.arrays import Bools, Floats, Groups, Ints, lengths
+from gpa.geometry.models import Models
 from gpa.geometry.models.model import SCALE
 from gpa.geometry.transform import homogeneous, moved
 from gpa.network.explain import Names, explain_unplaced
@@ -45,17 +46,20 @@ def seed(sightings: Bodies, datum: Datum, names: Names, groups: tuple[Ints, Floa
     if reference is None:
         candidates = members.rows_of(int(largest_first[0]))
         reference = int(candidates[np.argmin(sightings.models.unknowns[candidates])])
+    found = seed_on_reference(union, sightings.models, reference, datum.poses.get(reference, np.eye(4)))
+    return replace(found, unplaced=explain_unplaced(sightings, union, found.world_from_scan, found.placed, {}, names))
+
+
+def seed_on_reference(union: Union, models: Models, reference: int, pose: Floats) -> Seed:
+    """The reference scan's group, with that scan at a given pose."""
     placed = union.group == union.group[reference]
-    world_from_group = datum.poses.get(reference, np.eye(4)) @ np.linalg.inv(union.group_from_scan[reference])
-    if (common := sightings.models.only(placed).common) != sightings.models[reference]:
+    world_from_group = pose @ np.linalg.inv(union.group_from_scan[reference])
+    if (common := models.only(placed).common) != models[reference]:
         # The other scans know the vertical or the scale better than the reference does: keep theirs.
         linear = world_from_group[:3, :3]
         linear = common.rotation(linear) * (np.cbrt(np.linalg.det(linear)) if common.has(SCALE) else 1.0)
-        station = datum.poses.get(reference, np.eye(4))[:3, 3]
-        world_from_group = homogeneous(linear, station - linear @ union.group_from_scan[reference, :3, 3])
-    world_from_scan = world_from_group @ union.group_from_scan
-    unplaced = explain_unplaced(sightings, union, world_from_scan, placed, {}, names)
-    return Seed(world_from_scan, placed, reference, union.gross_errors, unplaced, [])
+        world_from_group = homogeneous(linear, pose[:3, 3] - linear @ union.group_from_scan[reference, :3, 3])
+    return Seed(world_from_group @ union.group_from_scan, placed, reference, union.gross_errors, {}, [])
 
 
 def _on_control(

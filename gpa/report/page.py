@@ -45,7 +45,8 @@ def write_report(path: Path, adjustment: Adjustment, provenance: Provenance) -> 
 
 
 def _tables(adjustment: Adjustment) -> Iterator[tables.Table]:
-    yield from (make(adjustment, MOST_ROWS) for make in (tables.unregistered, tables.rejections, tables.scans))
+    first = tables.unregistered, tables.groups_apart, tables.rejections, tables.scans
+    yield from (make(adjustment, MOST_ROWS) for make in first)
     yield from tables.by_kind(adjustment, MOST_ROWS, of_scans=False)
     network = tables.check_points, tables.links, tables.cloud_links, tables.points
     yield from (make(adjustment, MOST_ROWS) for make in network)

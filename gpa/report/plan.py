@@ -127,7 +127,7 @@ def _cloud_links(adjustment: Adjustment, stations: Floats) -> dict[str, str]:
     index = {name: number for number, name in enumerate(adjustment.scans)}
     ends: dict[str, list[tuple[int, int]]] = {"cloud": [], "sliding": [], "refused": []}
     for link in adjustment.placed_links[:_MOST_LINKS]:
-        kind = "refused" if link.rejected else "sliding" if link.sliding else "cloud"
+        kind = "refused" if link.rejected or link.is_contradicted else "sliding" if link.sliding else "cloud"
         ends[kind].append((index[link.first], index[link.second]))
     return {kind: _lines(*stations[np.transpose(pairs)]) for kind, pairs in ends.items() if pairs}
 

@@ -7,9 +7,11 @@ import numpy as np
 
 from gpa.adjustment.adjustment import Adjustment
 from gpa.adjustment.observations.cloud_links import CloudLink
+from gpa.errors import listing
+from gpa.formats.output_folder import folders_apart
 from gpa.geometry.arrays import Floats, Groups, Ints, lengths
 from gpa.geometry.weights import ARCSECOND
-from gpa.report.words import NONE, millimetres, number
+from gpa.report.words import NONE, millimetres, number, weaker_check_in_words
 
 # A heading, the values, and how a value becomes text. Columns without that are names.
 Column = tuple[str, Sequence | np.ndarray, Callable[[float], str] | None]
@@ -122,21 +124,31 @@ def cloud_links(adjustment: Adjustment, most: int) -> Table:
 
     overlaps = np.reshape([link.overlap or (np.nan, np.nan) for link in found], (-1, 2))
     gaps = np.array([link.gap for link in found], dtype=float)
-    status = [f"rejected: {link.rejected}" if link.rejected else "sliding" if link.sliding else "ok" for link in found]
+    through = np.array([link.seen_through for link in found], dtype=float)
     columns: list[Column] = [
         ("Scan", [link.first for link in found], None),
         ("Other scan", [link.second for link in found], None),
         ("Overlap (%)", overlaps[:, 0], percent),
         ("Overlap of the other (%)", overlaps[:, 1], percent),
         ("Gap (mm)", gaps, millimetres),
+        ("Seen through (%)", through, lambda share: number(100 * share, 1)),
         ("Matches", [link.matches for link in found], count),
         ("Worth", [link.independent_matches for link in found], count),
         ("Weakest direction", [weakest(link) for link in found], None),
         ("Hold (%)", np.array([link.weakest_hold for link in found], dtype=float), percent),
-        ("Status", status, None),
+        ("Status", list(map(_link_status, found)), None),
     ]
-    order = np.lexsort((-np.nan_to_num(gaps), [not (link.rejected or link.sliding) for link in found]))
-    return table("cloud-links", "Cloud links", columns, order, most)
+    if not any(link.matches for link in found):  # the clouds were only checked
+        columns = columns[:6] + columns[-1:]
+    is_sound = [not (link.rejected or link.sliding or link.is_contradicted) for link in found]
+    order, note = np.lexsort((-np.nan_to_num(gaps), is_sound)), weaker_check_in_words(adjustment)
+    return table("cloud-links", "Cloud links", columns, order, most, note)
+
+
+def _link_status(link: CloudLink) -> str:
+    if link.rejected:
+        return f"rejected: {link.rejected}"
+    return "contradicted" if link.is_contradicted else "sliding" if link.sliding else "ok"
 
 
 def _link_differences(adjustment: Adjustment) -> Floats:
@@ -227,3 +239,13 @@ def unregistered(adjustment: Adjustment, most: int) -> Table:
     lost = adjustment.unregistered
     columns: list[Column] = [("Scan", list(lost), None), ("Reason", list(lost.values()), None)]
     return table("unregistered", "Scans left out", columns, None, most)
+
+
+def groups_apart(adjustment: Adjustment, most: int) -> Table:
+    groups = folders_apart(adjustment)
+    columns: list[Column] = [
+        ("Folder", list(groups), None),
+        ("Scans", [listing(group.scans, 8) for group in groups.values()], None),
+        ("Verdict", [group.verdict for group in groups.values()], None),
+    ]
+    return table("apart", "Groups registered apart, each in a frame of its own", columns, None, most)

@@ -3,7 +3,7 @@
 import math
 
 from gpa.adjustment.adjustment import Adjustment
-from gpa.errors import counted
+from gpa.errors import counted, listing
 
 NONE = "–"
 
@@ -50,3 +50,12 @@ def datum_in_words(adjustment: Adjustment) -> str:
         count, rows = int(adjustment.kept[block.row_kind == kind].sum()), block.observations[kind]
         extra = f" and {counted(count, rows.name)}{extra}"
     return f"reference scan {adjustment.reference}{extra}"
+
+
+def weaker_check_in_words(adjustment: Adjustment) -> str:
+    if not (scans := adjustment.scanners_unknown):
+        return ""
+    return (
+        f"The check was weaker for {listing(scans)}: where the scanner stood is not known, so little is known of the "
+        "space that it saw through."
+    )

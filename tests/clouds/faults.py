@@ -10,15 +10,15 @@ import gpa
 from gpa.clouds import refine
 from tests.helpers import config, moved, pose, write_ply, write_rows
 from tools.simulate import scenes
-from tools.simulate.scanner import Box, Scanner, Scene
+from tools.simulate.scanner import Scanner, Scene
 
 
-def room(seed, scans=3, tilt=1.0, brought_in=()):
+def room(seed, scans=3, tilt=1.0, brought_in=(), rays=3000, place=scenes.room):
     """The clouds and their true poses. What is `brought_in` stands there for the last scan only."""
     random = np.random.default_rng(seed)
-    scene, stations = scenes.room(random)
+    scene, stations = place(random)
     seen = [scene] * (scans - 1) + [Scene([*scene.shapes, *brought_in])]
-    scanner = Scanner(rays=3000, tilt_degrees=tilt)
+    scanner = Scanner(rays=rays, tilt_degrees=tilt)
     made = {f"S{scan}": scanner.scan(seen[scan], stations[scan], random) for scan in range(scans)}
     poses = {name: scan.world_from_scan.matrix for name, scan in made.items()}
     return {name: scan.xyz for name, scan in made.items()}, poses
@@ -55,10 +55,6 @@ def cloud_beside_its_targets(wrong=True, seed=0):
     clouds, poses = room(seed)
     clouds["S2"] += 0.02 * wrong
     return register_with_targets(clouds, poses)
-
-
-def screen_put_up_between_scans(wrong=True, seed=0):
-    return gpa.register(*room(seed, 2, brought_in=[Box((4, 1, 0), (4.4, 3, 2.5))] * wrong), threads=1)
 
 
 def tilted_clouds(wrong=True, seed=0):

@@ -241,7 +241,8 @@ def test_thinning_while_reading_holds_a_bounded_even_cloud():
     chunks = (
         random.uniform(0, 1, (100_000, 3)) * ([10, 10, 0] if index % 8 == 0 else [1, 1, 0]) for index in range(40)
     )
-    first, xyz, _ = thinned_stream(chunks, None)
+    first, thinned, _ = thinned_stream(chunks, None)
+    xyz = thinned.points
     assert (
         MOST_POINTS / 8 < len(xyz) <= MOST_POINTS and ((xyz + first)[:, :2] < 1).all(axis=1).mean() < 0.1
     )  # 0.88 of the raw points

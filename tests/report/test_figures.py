@@ -446,6 +446,7 @@ def cloud_link_rows(result):
             "Overlap (%)": Figure(100 * link["overlap"][0], 0),
             "Overlap of the other (%)": Figure(100 * link["overlap"][1], 0),
             "Gap (mm)": mm(link["gap"]),
+            "Seen through (%)": Figure(100 * link["seen_through"]),
             "Matches": str(link["matches"]),
             "Worth": str(link["independent_matches"]),
             "Hold (%)": Figure(100 * link["weakest_hold"], 0),

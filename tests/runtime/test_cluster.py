@@ -4,6 +4,7 @@ import os
 import shutil
 import signal
 import socket
+from unittest import mock
 
 import pytest
 from distributed import LocalCluster
@@ -38,8 +39,9 @@ def test_a_changed_control_file_does_not_match_the_clouds_again(tmp_path):
     first, steps = steps_of(config(tmp_path, **keys))
     assert "Matching clouds" in steps
     (tmp_path / "control.csv").write_text((tmp_path / "control.csv").read_text().replace(",5001", ",6001"))
-    second, steps = steps_of(config(tmp_path, **keys))
-    assert not steps & {"Reading clouds", "Matching clouds"}
+    with mock.patch("gpa.clouds.surface.thinned_stream", side_effect=AssertionError("the clouds were read again")):
+        second, steps = steps_of(config(tmp_path, **keys))
+    assert "Matching clouds" not in steps
     assert second.transforms["S03"].translation - first.transforms["S03"].translation == pytest.approx(
         [1e5, 0, 0], abs=1e-7
     )

@@ -104,7 +104,8 @@ class CloudLink:
     weakest_hold: float | None = None  # the share of that motion that goes across the surfaces
     sliding: bool = False
     rejected: str | None = None  # the reason
-    is_contradicted: bool = False  # rejected because the surfaces disagree, not for want of overlap
+    is_contradicted: bool = False  # one has a wall where the other saw through, or their targets hold them apart
+    seen_through: float | None = None  # the share of their surface that lies so
 
 
 @dataclass(frozen=True)

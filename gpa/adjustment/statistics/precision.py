@@ -23,6 +23,9 @@ class Precision:
         self._has_sigmas = self._block.survey.ties.has_sigmas
         stand_in = 1.0 if self._has_sigmas or self._block.survey.clouds else np.nan
         self._variance = self._state.cost / self._redundancy if self._redundancy > 0 else stand_in
+        if self._block.survey.clouds and not len(self._block.sighted):
+            # The links' weights rest on thousands of matches, so a few loops that close well by chance prove nothing.
+            self._variance = max(self._variance, 1.0)
 
     @cached_property
     def _cofactors(self) -> tuple[Floats, Floats]:

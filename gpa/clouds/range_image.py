@@ -14,6 +14,7 @@ from gpa.geometry.arrays import Bools, Floats, lengths
 _PROBES = 300
 _POINTS_A_PIXEL = 2.0
 _MOST_PIXELS_ACROSS = 400
+_EDGE_ON = 0.12  # the sine of 7°; a beam that skims a surface often gives no return from it
 _FAR_AWAY = 50.0  # in scan radii
 # Shares of the samples that are hidden, and of all directions that are seen.
 _LITTLE_HIDDEN, _LITTLE_GRAZED, _AS_LITTLE = 0.12, 0.07, 0.05
@@ -39,7 +40,7 @@ def _projected(rays: Floats, axes: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Sight:
+class RangeImage:
     """A picture of the least range in each direction, taken over a pixel and its neighbours; zero where unknown."""
 
     eye: Floats
@@ -49,7 +50,7 @@ class Sight:
     nearest: Floats
 
     @classmethod
-    def of(cls, xyz: Floats, eye: Floats) -> "Sight":
+    def of(cls, xyz: Floats, eye: Floats) -> "RangeImage":
         rays, ranges = _rays(xyz, eye)
         middle = rays[:: len(rays) // 2000 + 1].mean(axis=0) + 1e-12
         axes = np.linalg.qr(middle[:, None], mode="complete")[0].T[::-1]
@@ -67,13 +68,26 @@ class Sight:
             seen = seen + np.roll(seen, 1, axis) + np.roll(seen, -1, axis)
         return cls(eye, axes, corner, pixel, np.where(seen >= 4, least, 0.0).astype("f4"))
 
-    def sees_through(self, places: Floats, clearance: float) -> Bools:
-        """Which (..., 3) places the scanner looked through, to surfaces at least `clearance` beyond."""
+    def ranges(self, rays: Floats) -> Floats:
+        """Along (n, 3) unit rays."""
+        cells = (_projected(rays, self.axes) - self.corner) / self.pixel
+        cells = np.clip(cells, 0, np.array(self.nearest.shape)[:, None] - 1).astype(np.intp)
+        return self.nearest[cells[0], cells[1]]
+
+    def sees_through(self, places: Floats, normals: Floats, clearance: Floats | float) -> Bools:
+        """Which (..., 3) pieces of surface the scanner looked through, even were they `clearance` further back.
+
+        Back is along the normal, since on a floor seen edge-on a small error in height is a large one in range.
+        """
         rays, ranges = _rays(places.reshape(-1, 3), self.eye)
-        cells = np.clip(
-            (_projected(rays, self.axes) - self.corner) / self.pixel, 0, np.array(self.nearest.shape)[:, None] - 1
-        ).astype(np.intp)
-        return (self.nearest[cells[0], cells[1]] > ranges + clearance).reshape(places.shape[:-1])
+        clearance = np.broadcast_to(clearance, places.shape[:-1]).ravel()
+        through = self.ranges(rays) > ranges + clearance
+        normals = normals.reshape(-1, 3)[through]
+        facing = (normals * rays[through]).sum(axis=1)
+        back = np.sign(facing) * clearance[through] / 2
+        rays, ranges = _rays(places.reshape(-1, 3)[through] + normals * back[:, None], self.eye)
+        through[through] = (self.ranges(rays) > ranges) & (np.abs(facing) > _EDGE_ON)
+        return through.reshape(places.shape[:-1])
 
 
 @dataclass(frozen=True)
@@ -114,7 +128,7 @@ def _above_the_middle(points: Floats, normals: Floats, spacing: float, radius: f
     side = np.sign(np.mean(points @ up) - np.median(heights))
     place = (np.median(heights) + side * np.quantile(lengths(raw), 0.4) / np.sqrt(3)) * up
     eye = Eye.at(place, points, normals, spacing, raw)
-    return place if eye.coverage > _PANORAMIC and eye.hidden < _LITTLE_HIDDEN else None
+    return place if eye.coverage > _PANORAMIC and eye.hidden < _LITTLE_HIDDEN + _AS_LITTLE else None
 
 
 @dataclass(frozen=True)
