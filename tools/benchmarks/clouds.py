@@ -12,10 +12,9 @@ from gpa.runtime.executor import default_threads
 from tools.benchmarks.cloud_peers import VOXELS, open3d_multiway, small_gicp_pairs
 from tools.benchmarks.cloud_sets import CloudSet, Poses
 from tools.benchmarks.measure import Timing, apart, markdown, timed
-from tools.simulate.scanner import Scanner
-from tools.simulate.scenes import flat
+from tools.simulate.outdoors import street
 
-_GAP_PROBES = 5000
+_GAP_PROBES, _STREET_POINTS = 5000, 50_000
 
 
 def _with_gpa(clouds: dict, poses: Poses | None) -> Poses:
@@ -60,13 +59,9 @@ def clouds() -> str:
     )
 
 
-def _growing(rooms: int, posed: bool) -> list[object]:
+def _growing(stations: int, posed: bool) -> list[object]:
     random = np.random.default_rng(0)
-    scene, stations = flat(random, rooms)
-    made = {
-        f"S{index}": Scanner(rays=20_000, reach=15).scan(scene, station, random)
-        for index, station in enumerate(stations)
-    }
+    made = {f"S{index}": scan for index, scan in enumerate(street(random, stations).scans(random, _STREET_POINTS))}
     scans = CloudSet(
         {name: scan.xyz for name, scan in made.items()},
         {name: scan.world_from_scan.matrix for name, scan in made.items()},
@@ -75,14 +70,14 @@ def _growing(rooms: int, posed: bool) -> list[object]:
 
     def register() -> Poses:
         began = process_time()
-        found = _with_gpa(scans.clouds, scans.rough_poses()) if posed else _with_gpa(scans.shuffled(), None)
+        found = _with_gpa(scans.clouds, scans.rough_poses(0, 0.5, 0.003)) if posed else _with_gpa(scans.clouds, None)
         busy.append(process_time() - began)
         return found
 
     timing, found = timed(register)
     placed = f"{scans.placed(found)} of {len(made)}"
     return [
-        "rough poses" if posed else "no poses",
+        "good poses" if posed else "no poses",
         placed,
         timing.seconds,
         f"{1000 * timing.best / len(made):.0f} ms",
@@ -91,5 +86,5 @@ def _growing(rooms: int, posed: bool) -> list[object]:
 
 
 def growth() -> str:
-    rows = [apart(_growing, rooms, posed) for posed in (True, False) for rooms in (4, 16)]
+    rows = [apart(_growing, stations, posed) for posed in (True, False) for stations in (6, 60)]
     return markdown("start | scans placed | time | time a scan | cores busy", rows)

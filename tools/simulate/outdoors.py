@@ -89,9 +89,10 @@ def _tree(place: Place, height: float, random: np.random.Generator) -> list[Shap
     ]
 
 
-def street(random: np.random.Generator) -> Site:
+def street(random: np.random.Generator, stations: int | None = None) -> Site:
     """Straight, and running on beyond the scanner's reach at both ends."""
     count, pitch = int(random.integers(7, 11)), random.uniform(2.8, 3.6)
+    count = stations or count
     site, length = _paved(pitch), (count - 1) * _STEP + 100
     _frontage(site, Place(-50, _HALF_STREET), length, pitch, random)
     _frontage(site, Place(length - 50, -_HALF_STREET, 0, 180), length, pitch, random)
@@ -115,7 +116,7 @@ def block(random: np.random.Generator) -> Site:
 
 
 def _paved(pitch: float) -> Site:
-    return Site((2 * pitch, 0, 0), reach=50, sky=0.2, shapes=[Box((-300, -300, -1), (300, 300, 0), (90, 90, 95))])
+    return Site((2 * pitch, 0, 0), reach=50, sky=0.2, shapes=[Box((-300, -300, -1), (3000, 300, 0), (90, 90, 95))])
 
 
 def _walk(site: Site, place: Place, count: int, random: np.random.Generator) -> None:
