@@ -18,7 +18,8 @@ from gpa.geometry.transform import moved
 
 _MORE_EVIDENCE = "give or check its starting pose, or add targets"
 TOO_LITTLE_SURFACE = (
-    f"its cloud shows too little surface to match (it needs at least {FEWEST_POINTS} points close together)"
+    f"its cloud shows too little surface to match (it needs at least {FEWEST_POINTS} points close together, on "
+    "surfaces; for a very noisy cloud, raise sample_spacing in matching)"
 )
 
 

@@ -22,6 +22,7 @@ _POINTS_IN_AN_IMAGE = 100_000
 _NEIGHBOURS = 12
 _POINTS_A_SPACING = 5
 _FOLIAGE = 0.35  # thickness over width; twelve points that fill a volume give about twice this
+_LEAST_SOLID = 0.02  # of the samples; chance gives under 1%, and a forest over 15%
 _SAME_SPOT = 0.7  # about a metre, on a tripod
 _PATCHES = 4  # across a scan's radius
 
@@ -137,6 +138,8 @@ def _sketch(
     radius = float(np.sqrt(squared(points - points.mean(axis=0)).mean()))
     # In a forest most samples are foliage, whose thickness is no noise.
     solid = thickness < _FOLIAGE * planes.width[sound]
+    if solid.mean() < _LEAST_SOLID:
+        return None  # its own roughness would excuse any pose
     typical = float(np.median(thickness[solid] if solid.sum() >= FEWEST_POINTS else thickness))
     noise = settings.noise or max(typical * np.sqrt(_NEIGHBOURS / (_NEIGHBOURS - 3)), 1e-5 * spacing)
     variance = noise**2 + thickness**2

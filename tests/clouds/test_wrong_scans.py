@@ -71,6 +71,12 @@ def test_a_thing_that_is_brought_in_is_no_fault_but_a_wall_is():
     assert gpa.register(*room(0, rays=20_000, brought_in=[partition])).verdict == "look"
 
 
+def test_points_that_fill_a_volume_are_not_registered_at_their_starting_pose():
+    clouds, poses = room(0)
+    clouds["S1"] = np.random.default_rng(0).normal(0, 2, (5000, 3))
+    assert "too little surface" in gpa.register(clouds, poses).unregistered["S1"]
+
+
 def test_one_cloud_in_two_frames_is_laid_on_itself():
     xyz, change = room(0, 1)[0]["S0"], pose([1, -1, 70], [3, 2, 1])
     result = gpa.register({"A": xyz[::2], "B": moved(change, xyz[1::2])})
