@@ -21,6 +21,8 @@ _TIE_SIGMAS = 3.0
 _FEWEST_TARGETS = 3
 # Times the job's usual distance from a target to the nearest sample, or times their spacing if that is more.
 _FAR_FROM_A_TARGET = 5.0
+# A cloud is in place, wherever its targets lie, if this share of it is small things that another cloud has too.
+_BORNE_OUT = 0.01
 
 
 def verify_delivery(adjustment: Adjustment, scans: Scans) -> Adjustment:
@@ -50,7 +52,9 @@ def verify_delivery(adjustment: Adjustment, scans: Scans) -> Adjustment:
             links[names] = _measured(links.get(names, CloudLink(*names)), checked, pair, bool(is_bad[pair]))
     doubts = list(adjustment.file_doubts)
     if has_targets:
-        astray = _far_from_their_targets(adjustment, scans)
+        is_borne_out = ~is_bad & (checked.both.things_agreeing.mean(axis=0) > _BORNE_OUT)
+        sound = {*checked.first[is_borne_out].tolist(), *checked.second[is_borne_out].tolist()}
+        astray = {scan: size for scan, size in _far_from_their_targets(adjustment, scans).items() if scan not in sound}
         culprits = _culprits(checked, is_bad, is_off, len(scans))
         if sizes := astray | {
             scan: _size_in_words(scans, checked, scan, culprits) for scan in culprits if scan not in astray
