@@ -34,6 +34,7 @@ class Pool:
         self.sizes = size * (scans.radii / np.median(scans.radii) if scaled else np.ones(len(scans)))
         tasks = [(each, own, levelled) for each, own in zip(scans.sketch_handles, self.sizes, strict=True)]
         self.features = scans.executor.keep("Describing clouds", keypoints, tasks)
+        self.look_alikes: list[Fit] = []  # too flawed to join two scans, but no wall speaks against them
         self.crowded: set[int] = set()  # scans whose starting poses put them on another's spot
         self.is_level = [is_level(sketch) for sketch in scans.sketches]
 
@@ -70,6 +71,8 @@ class Pool:
                 holds = bool(is_held[row] or is_as_posed)
                 if (merit.support if is_as_posed else merit.score) >= LEAST_SCORE:
                     self.fits.append(Fit(a, b, matrix, merit, self._prior(a, b, matrix), holds, is_as_posed))
+                elif merit.score > -STRONG:
+                    self.look_alikes.append(Fit(a, b, matrix, merit))
 
     def is_as_posed(self, first: int, second: int, first_from_second: Floats) -> bool:
         if self.start.frames[first] != self.start.frames[second]:
@@ -77,6 +80,12 @@ class Pool:
         given, scans = self.start.between(first, second)[None], self.scans
         reach = scans.settings.search_radius or max(SAME * scans.spacings[first], FIRST_RADIUS * scans.radii[first])
         return bool(separation(first_from_second[None], given, scans.sketches[second])[0, 0] < reach)
+
+    def has_cleaner_than(self, fit: Fit) -> bool:
+        """Whether a fit is flawed, though its two scans fit strongly and cleanly in another way."""
+        others = (other for other in self.fits if (other.first, other.second) == (fit.first, fit.second))
+        is_sound = (other.score >= STRONG and not self.witnesses.case(other).is_suspect for other in others)
+        return self.witnesses.case(fit).is_flawed and any(is_sound)
 
     def overrules(self, placement: Placement, fit: Fit) -> bool:
         """Whether a join would take two scans from starting poses that nothing speaks against."""

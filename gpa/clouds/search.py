@@ -9,7 +9,8 @@ import numpy as np
 from gpa.adjustment.observations.cloud_links import CloudLinks
 from gpa.adjustment.problem import Problem, State
 from gpa.adjustment.solvers.newton import newton
-from gpa.clouds.assembly import Assembly, agrees, assemble
+from gpa.clouds.assembly import assemble
+from gpa.clouds.joins import Assembly, agrees
 from gpa.clouds.overlap import nearby_pairs, overlaps
 from gpa.clouds.pool import Pool
 from gpa.clouds.scans import Placement, Scans, components
@@ -44,7 +45,7 @@ def search(
     pool = Pool(scans, start, _beside_others(scans, start) - doubted)
     pool.witnesses.learn_from_poses(links, (refined.between(*pair) for pair in links))
     pool.try_poses(refined, [(a, b) for a, b in links if given.frames[a] != given.frames[b]])
-    assembly, alike = assemble(pool.witnesses, given, pool.fits, pool.overrules), pool.likeness()
+    assembly, alike = assemble(pool, given), pool.likeness()
     suspects: set[int] = set()
     for done, tries in enumerate(_TRIES):
         groups = assembly.placement.frames
@@ -55,7 +56,7 @@ def search(
             groups = assembly.strongly_held(suspects)
         if pairs := _next_pairs(alike, scans.steps_apart, groups, pool.tried, tries):
             pool.try_pairs(pairs)
-            assembly = assemble(pool.witnesses, given, pool.fits, pool.overrules)
+            assembly = assemble(pool, given)
     pool.try_pairs(_loop_ends(scans, assembly, pool.tried))
 
     placement, frames = assembly.placement, assembly.placement.frames

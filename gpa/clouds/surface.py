@@ -24,6 +24,7 @@ _POINTS_A_SPACING = 5
 _FOLIAGE = 0.35  # thickness over width; twelve points that fill a volume give about twice this
 _LEAST_SOLID = 0.02  # of the samples; chance gives under 1%, and a forest over 15%
 _SAME_SPOT = 0.7  # about a metre, on a tripod
+_SMALL_ROOM = 3.0  # a radius of about 4 m, on a tripod
 _PATCHES = 4  # across a scan's radius
 
 Chunks = Callable[[], Iterable[Floats]]
@@ -61,12 +62,20 @@ class Sketch:
     def plane_sizes(self) -> np.ndarray:
         return np.bincount(self.plane)
 
+    @cached_property
+    def to_the_ground(self) -> float:
+        """From the scanner, or to a wall if that is nearer."""
+        return 0.0 if self.scanner is None else float(self.tree.query(self.scanner, [_NEIGHBOURS])[0][0])
+
+    @property
+    def is_in_a_small_room(self) -> bool:
+        return self.enclosed and self.radius < _SMALL_ROOM * self.to_the_ground
+
     def shares_a_spot(self, other: "Sketch", own_from_other: Floats) -> bool:
         """Whether the two scanners stood much nearer to each other than to the ground."""
         if self.scanner is None or other.scanner is None:
             return False
-        to_the_ground = self.tree.query(self.scanner, [_NEIGHBOURS])[0][0]
-        return bool(lengths(moved(own_from_other, other.scanner) - self.scanner) < _SAME_SPOT * to_the_ground)
+        return bool(lengths(moved(own_from_other, other.scanner) - self.scanner) < _SAME_SPOT * self.to_the_ground)
 
     def eye(self, *, roughly: bool) -> Floats | None:
         """`scanner` may come from the file's origin, so the last rounds do without it: a shift must not matter."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpa.clouds.guesses import separation
 from gpa.clouds.pairs import SAME, tightened
-from gpa.clouds.scans import Scans
+from gpa.clouds.scans import Scans, components
 from gpa.clouds.score import CONFLICT, Agreement, agreement
 from gpa.geometry.arrays import Floats
 
@@ -16,6 +16,7 @@ from gpa.geometry.arrays import Floats
 LEAST_SCORE = 30.0
 # About half of what two whole views of one room score. Where a building repeats, a twin scores this too.
 STRONG = 150.0
+WHOLE_VIEW = 2 * STRONG
 # Another place is as good as the best if it has this share of its weight.
 AS_GOOD = 0.5
 # A right pair may have this many times the flaws that are usual in its job, and then about one chair's worth more.
@@ -120,20 +121,21 @@ class Witnesses:
 
     def __init__(self, scans: Scans) -> None:
         self.scans, self._known = scans, dict[tuple[int, int], list[tuple[Floats, Merit]]]()
-        self.usual_flaws, self.lingers = _FEWEST_FLAWS, False
+        self.usual_flaws, self._stay = _FEWEST_FLAWS, np.arange(len(scans))
 
     def share_a_spot(self, first: int, second: int, first_from_second: Floats) -> bool:
         one, other = self.scans.sketches[first], self.scans.sketches[second]
-        return first != second and not self.lingers and one.shares_a_spot(other, first_from_second)
+        return self._stay[first] != self._stay[second] and one.shares_a_spot(other, first_from_second)
 
     def learn_from_poses(self, pairs: Sequence[tuple[int, int]], first_from_second: Iterable[Floats]) -> None:
-        """A scanner on the move that takes scan after scan from nearly one spot has its reason."""
-        steps = self.scans.steps_apart
-        stays = (
-            steps[pair] == 1 and self.share_a_spot(*pair, each)
+        """Scans that follow each other on nearly one spot have their reason in a small room, or if it is a habit."""
+        stays = [
+            pair
             for pair, each in zip(pairs, first_from_second, strict=True)
-        )
-        self.lingers = sum(stays) > 1
+            if self.scans.steps_apart[pair] == 1 and self.share_a_spot(*pair, each)
+        ]
+        stays = [pair for pair in stays if len(stays) > 1 or self.scans.sketches[pair[0]].is_in_a_small_room]
+        self._stay = components(len(self.scans), *np.reshape(stays, (-1, 2)).T.astype(np.intp))
 
     def remember(self, first: int, second: int, first_from_second: Floats, found: Agreement) -> Merit:
         shares_a_spot = self.share_a_spot(first, second, first_from_second)
@@ -157,7 +159,7 @@ class Witnesses:
             for scan in (fit.first, fit.second):
                 if fit.score > best.setdefault(scan, fit.score) / 2:
                     least[scan] = min(least.get(scan, np.inf), fit.merit.flaws / fit.merit.support)
-        self.usual_flaws = max(float(np.quantile(list(least.values()) or [0.0], 1 / 3)), _FEWEST_FLAWS)
+        self.usual_flaws = max(float(np.quantile(list(least.values()) or [0.0], 1 / 3, method="lower")), _FEWEST_FLAWS)
 
     def case(self, fit: Fit, witnessed: Iterable[Merit] = ()) -> Case:
         merit = sum(witnessed, fit.merit)

@@ -116,3 +116,25 @@ def test_rooms_of_one_size_with_their_furniture_elsewhere_are_not_laid_on_each_o
 def test_true_starting_poses_are_not_overruled_for_a_twin_room():
     scans = rooms_off_a_corridor([(2.0, 3.6), (1.6, 2.2), (6.2, 4.0), (9.6, 3.0)], identical=True)
     assert not wrong_scans(scans, gpa.register(scans.clouds, scans.reference))
+
+
+@pytest.mark.parametrize(
+    "stations",
+    [
+        [(2.0, 1.9), (1.8, 1.2), (5.5, 2.3), (6.0, 3.7)],  # twins that seem to have come back to one spot
+        [(1.3, -1.1), (2.2, 2.0), (5.2, -1.4), (6.0, 3.9)],  # a room that also suits its own door
+    ],
+)
+def test_identical_rooms_are_not_laid_on_each_other(stations):
+    scans = rooms_off_a_corridor(stations, identical=True)
+    assert not wrong_scans(scans, gpa.register(scans.clouds))
+
+
+def test_a_room_does_not_take_a_door_that_its_double_suits_as_well():
+    outcome = run(JOBS["hostel-0/ordered"])
+    assert outcome.placed >= 4 and not outcome.wrong and not outcome.wrong_apart
+
+
+def test_two_setups_side_by_side_in_a_small_room_keep_their_starting_poses():
+    outcome = run(JOBS["hotel-0/good"])
+    assert outcome.verdict == "pass" and not outcome.wrong

@@ -19,6 +19,8 @@ from tools.simulate.sites import Site
 SITES: dict[str, Callable[[np.random.Generator], Site]] = {
     "furnished": indoors.offices,
     "identical": partial(indoors.offices, identical=True),
+    "hostel": indoors.guest_rooms,
+    "hotel": partial(indoors.guest_rooms, identical=True),
     "corridors": indoors.corridors,
     "stairwell": indoors.stairwell,
     "hall": indoors.hall,
@@ -27,15 +29,15 @@ SITES: dict[str, Callable[[np.random.Generator], Site]] = {
     "street": outdoors.street,
     "block": outdoors.block,
 }
-_SEEDS, _HELD_OUT, _RIBBED = range(6), (2, 5), (3, 4, 5)
+_SEEDS, _HELD_OUT, _RIBBED = (0, 1, 3, 4, 6, 7), (6, 7), (3, 4, 7)
 _POINTS, _QUICK_POINTS, _QUICK_SCANS = 75_000, 40_000, 6
 # Even and odd seeds share these out, so that every family meets each in development and held out.
 _HALVES = (("ordered", "uneven", "good", "slipped"), ("shuffled", "second", "moved", "turned"))
 _EXTRAS: dict[str, dict[str, tuple[int, ...]]] = {
-    "drift": {"block": (0, 1, 2, 3, 5), "corridors": (1, 2), "forest": (3,)},
-    "far": {"furnished": (1, 2), "street": (0,), "forest": (5,)},
-    "good-far": {"corridors": (3,), "hall": (1, 5)},
-    "good-moved": {"furnished": (3, 5), "street": (1, 5)},
+    "drift": {"block": (0, 1, 3, 6, 7), "corridors": (1, 6), "forest": (3,)},
+    "far": {"furnished": (1, 6), "street": (0,), "forest": (7,)},
+    "good-far": {"corridors": (3,), "hall": (1, 7)},
+    "good-moved": {"furnished": (3, 7), "street": (1, 7)},
 }
 _QUICK = {
     "furnished": "ordered",

@@ -11,7 +11,10 @@ from tools.benchmarks.cloud_jobs import JOBS, Job
 from tools.benchmarks.cloud_judging import Judgement, judge
 from tools.benchmarks.measure import markdown
 
-_HEADINGS = "jobs | scans | placed | wrong | jobs with a wrong scan | of them `pass` | clean jobs that `pass` | time"
+_HEADINGS = (
+    "jobs | scans | placed | wrong | jobs with a wrong scan | of them `pass` | wrong in groups apart | "
+    "clean jobs that `pass`"
+)
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,7 @@ class Outcome:
     verdict: str
     codes: list[str]
     seconds: float
+    wrong_apart: Sequence[str] = ()  # within the groups that are delivered in frames of their own
 
     @property
     def placed(self) -> int:
@@ -39,6 +43,7 @@ class Outcome:
 
     def __str__(self) -> str:
         culprits = [f"{name}:{error:.3g}m" for name, error in self.judgement.wrong.items()]
+        culprits += [f"apart:{name}" for name in self.wrong_apart]
         return (
             f"{self.job.name:26} placed {self.placed:2}/{self.scans:<2} wrong {self.wrong:<2} {self.verdict:4} "
             f"{1000 * self.largest_error:6.1f} mm {self.seconds:5.1f} s  {' '.join([*self.codes, *culprits])}"
@@ -54,8 +59,12 @@ def run(job: Job, threads: int | None = None) -> Outcome:
         return Outcome(job, len(clouds), Judgement({}, {}), "none", [type(error).__name__], perf_counter() - began)
     verdict, codes = result.verdict, list(dict.fromkeys(finding.code for finding in result.findings))
     seconds = perf_counter() - began
-    found = {name: transform.matrix for name, transform in result.transforms.items()}
-    return Outcome(job, len(clouds), judge(job, truth, found), verdict, codes, seconds)
+    main, *apart = (
+        judge(job, truth, {name: transform.matrix for name, transform in each.transforms.items()})
+        for each in (result, *result.apart)
+    )
+    wrong_apart = [name for group in apart for name in group.wrong]
+    return Outcome(job, len(clouds), main, verdict, codes, seconds, wrong_apart)
 
 
 def _totals(outcomes: Sequence[Outcome]) -> list[object]:
@@ -69,8 +78,8 @@ def _totals(outcomes: Sequence[Outcome]) -> list[object]:
         sum(each.wrong for each in outcomes),
         len(failed),
         failed.count("pass"),
+        sum(len(each.wrong_apart) for each in outcomes),
         f"{clean.count('pass')} of {len(clean)} ({clean.count('pass') / len(clean):.0%})" if clean else "",
-        f"{sum(each.seconds for each in outcomes):.0f} s",
     ]
 
 

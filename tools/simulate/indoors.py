@@ -79,6 +79,32 @@ def _furnish(site: Site, place: Place, length: float, random: np.random.Generato
         u += width + random.uniform(0.05, 0.9)
 
 
+def guest_rooms(random: np.random.Generator, *, identical: bool = False) -> Site:
+    """Rooms of one size with alike doors, along one side of a corridor. A room has up to two stations, anywhere."""
+    count, (width, depth, passage) = int(random.integers(3, 6)), random.uniform([3.6, 4.4, 1.6], [4.6, 5.8, 2.2])
+    site, length, shared_seed = Site((width, 0, 0)), count * width, random.integers(2**32)
+    door, starts = random.uniform(0.4, 0.8), width * np.arange(count)
+    site.shapes += slabs(Place(), (-0.3, -passage - 0.3), (length + 0.3, depth + 0.3), _CEILING)
+    site.shapes += wall(Place(y=-passage - _WALL), (length, _WALL, _CEILING))
+    site.shapes += [Box((x, -passage, 0), (x + _WALL, depth, _CEILING)) for x in (-_WALL, length)]
+    for start in starts:
+        place, layout = Place(start), np.random.default_rng(shared_seed) if identical else random
+        site.shapes += wall(place, (width, _WALL, _CEILING), [(door, door + _DOOR_WIDTH, 0, _DOOR_HEIGHT)])
+        site.shapes += wall(place.at(0, depth), (width, 0.3, _CEILING), [(1.2, width - 1.2, 0.9, 2.2)])
+        site.shapes.append(place.box((-_WALL / 2, 0, 0), (_WALL / 2, depth, _CEILING)))
+        along, aside, deep, high, turn = layout.uniform([0.5, 1.8, 0.5, 1, 0], [depth - 2, depth - 1.4, 1, 2, 90])
+        site.shapes += desk(place.at(width - 0.1, along, turn=90), 1.6)
+        site.shapes.append(place.box((0.1, aside, 0), (deep, aside + 1.2, high)))
+        site.movables.append([chair(place.at(width - 1.2, along + step, turn=turn)) for step in (0.7, 1.1)])
+        if random.random() < 0.8:
+            site.stations.append(place.point(*random.uniform([0.5, 0.5 - passage, 1.4], [3, -0.5, 1.65])))
+        for _ in range(random.integers(3)):
+            site.stations.append(place.point(*random.uniform([1.3, 0.7, 1.3], [width - 1.7, depth - 0.7, 1.7])))
+    if len(site.stations) < 4:
+        return guest_rooms(random, identical=identical)
+    return site
+
+
 def corridors(random: np.random.Generator) -> Site:
     """Three or four legs at right angles, with a station at each corner and about every 5 m."""
     legs, half, pitch = int(random.integers(3, 5)), random.uniform(0.9, 1.3), random.uniform(3.5, 4.5)
