@@ -33,7 +33,7 @@ def assemble(pool: Pool, given: Placement) -> Assembly:
     is_free = np.bincount(given.frames)[given.frames] == 1
     usable, two_places = ranked, dict[int, tuple[Fit, Fit]]()
     while True:
-        assembly = _grow(pool, given, usable, doubles)
+        assembly = _grow(pool, given, usable, doubles, two_places)
         frames = assembly.placement.frames
         joined = np.flatnonzero(is_free & (np.bincount(frames)[frames] > 1)).tolist()
         by_scan = _by_scan([fit for fit in ranked if not barred.keys() & {fit.first, fit.second}])
@@ -61,8 +61,8 @@ def _by_scan(fits: list[Fit]) -> dict[int, list[Fit]]:
     return by_scan
 
 
-def _grow(pool: Pool, given: Placement, fits: list[Fit], doubles: Doubles) -> Assembly:
-    scans, witnesses, assembly = pool.scans, pool.witnesses, Assembly(given, nx.empty_graph(len(given.frames)))
+def _grow(pool: Pool, given: Placement, fits: list[Fit], doubles: Doubles, two_places: dict[int, tuple[Fit, Fit]]) -> Assembly:
+    scans, witnesses, assembly = pool.scans, pool.witnesses, Assembly(given, nx.empty_graph(len(given.frames)), dict(two_places))
     firsts: dict[int, int] = {}
     for scan, frame in enumerate(given.frames.tolist()):
         if (first := firsts.setdefault(frame, scan)) != scan:

@@ -17,7 +17,8 @@ _IN_SIGHT = 0.25  # of the scan's own score; a double that stood elsewhere in it
 class Doubles:
     def __init__(self, witnesses: Witnesses, fits: Iterable[Fit]) -> None:
         self.witnesses, self._by_scan = witnesses, dict[int, list[Fit]]()
-        self._open = [fit for fit in fits if fit.merit.support >= WHOLE_VIEW]
+        indoors = {scan for scan, sketch in enumerate(witnesses.scans.sketches) if sketch.enclosed}
+        self._open = [fit for fit in fits if fit.merit.support >= WHOLE_VIEW and {fit.first, fit.second} <= indoors]
 
     def learn_from(self, placement: Placement, in_two_places: Iterable[int]) -> bool:
         """Returns whether any double is new.
