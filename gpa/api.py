@@ -1,7 +1,7 @@
 """The one-call entry points."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,13 +11,16 @@ from numpy.typing import ArrayLike
 
 from gpa.adjustment.adjust import adjust_survey
 from gpa.adjustment.apart import adjust_groups_apart
+from gpa.adjustment.given import GroundSigma, in_metres, with_ground_sigma
 from gpa.adjustment.measured import Rows, with_tables
 from gpa.adjustment.options import Options
 from gpa.adjustment.survey import Survey
 from gpa.errors import InputError, counted
 from gpa.formats.clouds.cloud import CHUNK, Cloud
-from gpa.geometry.arrays import Floats, as_points
+from gpa.geometry.arrays import Floats, as_points, squared
+from gpa.geometry.frame import Placing
 from gpa.geometry.transform import Transform
+from gpa.geometry.units import METRES, Units
 from gpa.network.ties import Control, Ties
 from gpa.pairwise.snooping import SIGNIFICANCE
 from gpa.result import Result
@@ -57,6 +60,14 @@ def adjust(
     blunders: str = "reject",
     significance: float = SIGNIFICANCE,
     datum: str = "reference",
+    units: str | None = None,
+    output_units: str | None = None,
+    crs: str | int | None = None,
+    output_crs: str | int | None = None,
+    geoid_height: float = 0.0,
+    deflection: Mapping[str, float] | str | None = None,
+    scale_factor: float | str | None = None,
+    ground_sigma: GroundSigma | None = None,
     progress: Progress = silent,
     **tables: Rows | None,
 ) -> Result:
@@ -70,9 +81,10 @@ def adjust(
         )
     frame = {"reference": reference, "poses": poses, "datum": datum, "sigma_frame": sigma_frame}
     tests = {"check": check, "blunders": blunders, "significance": significance}
-    options = Options.of(model=model, scan_models=scan_models, solver=solver, **frame, **tests)
+    placing = Placing.of(crs, geoid_height, deflection, scale_factor, output_crs, output_units)
+    options = Options.of(model=model, scan_models=scan_models, solver=solver, placing=placing, **frame, **tests)
     with threads_for(len(ties.scans)):
-        survey = with_tables(Survey.of(ties, control, options), tables)
+        survey = _survey(ties, control, options, _units(units), ground_sigma, tables)
         return Result(adjust_groups_apart(survey, adjust_survey(survey, progress)))
 
 
@@ -87,6 +99,14 @@ def register(
     blunders: str = "reject",
     matching: Mapping[str, float] | None = None,
     threads: int | None = None,
+    units: str | None = None,
+    output_units: str | None = None,
+    crs: str | int | None = None,
+    output_crs: str | int | None = None,
+    geoid_height: float = 0.0,
+    deflection: Mapping[str, float] | str | None = None,
+    scale_factor: float | str | None = None,
+    ground_sigma: GroundSigma | None = None,
     progress: Progress = silent,
     **tables: Rows | None,
 ) -> Result:
@@ -99,16 +119,19 @@ def register(
     if not isinstance(clouds, Mapping) or not clouds:
         raise InputError("give the clouds as a mapping from names to (n, 3) arrays, with at least one scan")
     points = {str(name): as_points(xyz, f"the cloud {name}", gaps=True) for name, xyz in clouds.items()}
-    notes = []
+    notes, own_units = [], _units(units)
     for name, xyz in points.items():
         if np.isnan(xyz).any():
             points[name] = xyz[~np.isnan(xyz).any(axis=1)]
             notes.append(f"{name}: {counted(len(xyz) - len(points[name]), 'NaN point')} left out")
         if not len(points[name]):
             raise InputError(f"the cloud {name} is empty; leave it out")
-    options = Options.of(model=model, reference=reference, poses=poses, blunders=blunders)
-    survey = Survey.of(Ties([], [], np.zeros((0, 3))) if ties is None else ties, control, options, list(points))
-    survey = with_tables(survey, tables)
+        if own_units != METRES:
+            points[name] = points[name] * own_units.sizes
+    placing = Placing.of(crs, geoid_height, deflection, scale_factor, output_crs, output_units)
+    options = Options.of(model=model, reference=reference, poses=poses, blunders=blunders, placing=placing)
+    ties = Ties([], [], np.zeros((0, 3))) if ties is None else ties
+    survey = _survey(ties, control, options, own_units, ground_sigma, tables, list(points))
     sources = {name: Source(partial(_chunks, xyz)) for name, xyz in points.items()}
     with Executor(threads, progress) as executor:
         scans = Scans.prepare(survey, sources, Matching.of(matching or {}), executor, Cache())
@@ -116,7 +139,37 @@ def register(
         adjustment = adjust_groups_apart(survey, replace(adjust_survey(survey, progress), file_notes=tuple(notes)))
         apart = tuple(verify_delivery(group, scans) for group in adjustment.apart)
         adjustment = verify_delivery(replace(adjustment, apart=apart), scans)
+    if survey.frame.grid.linear_map is None:
+        placed = (name for name in adjustment.scans if name in points)
+        adjustment = replace(
+            adjustment, outlines={name: adjustment.transforms[name].apply(_outline(points[name])) for name in placed}
+        )
     return Result(adjustment, {name: partial(Cloud, xyz) for name, xyz in points.items()})
+
+
+def _units(given: str | None) -> Units:
+    return METRES if given is None else Units.named(given)
+
+
+def _survey(
+    ties: Ties,
+    control: Control | None,
+    options: Options,
+    units: Units,
+    ground_sigma: GroundSigma | None,
+    tables: Mapping[str, Rows | None],
+    more_scans: Sequence[str] = (),
+) -> Survey:
+    ties = in_metres(ties, units) if ground_sigma is None else with_ground_sigma(in_metres(ties, units), ground_sigma)
+    control = None if control is None else in_metres(control, crs.units if (crs := options.placing.crs) else units)
+    options = replace(options, poses={name: units.pose_in_metres(pose) for name, pose in options.poses.items()})
+    return with_tables(Survey.of(ties, control, options, more_scans), tables, units.horizontal.size)
+
+
+def _outline(xyz: Floats) -> Floats:
+    """A sample, and the point that is furthest from its middle."""
+    sample = xyz[:: len(xyz) // 10_000 + 1]
+    return np.vstack([sample, xyz[np.argmax(squared(xyz - np.median(sample, axis=0)))]])
 
 
 def _chunks(xyz: Floats) -> list[Floats]:

@@ -44,6 +44,7 @@ _MISFIT = ("global-test", "poor-fit", "blunders-kept", "blunders-needed")
 _WEAKNESS = ("unchecked", "weak-attitude", "bridge")
 _REJECTION = ("blunders-rejected", "blunders-ambiguous", "many-rejected")
 _OF_LINKS = ("links-strained", "links-unsettled", "links-contradicted")
+_OF_THE_CONTROL = (*_MISFIT, "check-points-off", "clouds-against-targets", "clouds-off-targets")
 # What each cause brings with it, the deepest causes first. Check points are judged by a precision that already holds
 # a larger σ0, so the global test does not explain them.
 _SIGNS = {
@@ -51,6 +52,11 @@ _SIGNS = {
     "not-converged": (*_MISFIT, "check-points-off"),
     "lookalike-names": ("scans-unregistered", *_WEAKNESS),
     "scans-unregistered": (*_REJECTION, "blunders-needed", "measurements-unused", "check-points-unseen"),
+    "common-scale": _OF_THE_CONTROL,
+    "earth-curvature": _OF_THE_CONTROL,
+    "control-tilted": _OF_THE_CONTROL,
+    "control-noisy": _OF_THE_CONTROL,
+    "sigma-not-on-ground": (*_REJECTION, *_MISFIT, "scan-mostly-rejected", "blunders-hidden", "weak-attitude"),
     "ties-without-sigma": _REJECTION,
     "poor-fit": (*_MISFIT, *_REJECTION, "check-points-off"),
     "scan-mostly-rejected": _REJECTION + _WEAKNESS + _MISFIT,

@@ -1,7 +1,9 @@
 """The run, as its steps. Each takes values and returns one."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from gpa.adjustment.adjust import adjust_survey
 from gpa.adjustment.adjustment import Adjustment
@@ -9,8 +11,12 @@ from gpa.adjustment.apart import adjust_groups_apart
 from gpa.formats.output_folder import folders_apart
 from gpa.job.clouds import add_cloud_links, check_clouds, check_files, export_clouds, prepare_clouds
 from gpa.job.job import Job
-from gpa.job.record import checksum_inputs, write_config, write_record
+from gpa.job.record import Record, checksum_inputs, write_config, write_record
+from gpa.runtime.executor import Executor
 from gpa.runtime.progress import Progress
+
+if TYPE_CHECKING:
+    from gpa.clouds.scans import Scans
 
 
 def run_job(job: Job, progress: Progress) -> Adjustment:
@@ -20,15 +26,19 @@ def run_job(job: Job, progress: Progress) -> Adjustment:
             scans = prepare_clouds(job, checksums, executor)
             survey = add_cloud_links(job.survey, scans)
             adjustment = adjust_groups_apart(survey, adjust_survey(survey, progress))
-        settings = write_config(job, adjustment, folder)
+        record = Record(job, write_config(job, adjustment, folder), checksums)
+        deliver = partial(_deliver, record, scans, executor, progress)
+        apart = [deliver(group, folder / name) for name, group in folders_apart(adjustment).items()]
+        adjustment = replace(adjustment, apart=tuple(apart), file_notes=(*job.notes, *adjustment.file_notes))
+        return deliver(adjustment, folder)
 
-        def deliver(job: Job, adjustment: Adjustment, folder: Path) -> Adjustment:
-            exported = export_clouds(job, adjustment, folder, executor)
-            adjustment = check_files(job, adjustment, exported)
-            adjustment = check_clouds(adjustment, scans, exported, executor)
-            progress("Statistics and report", 0, None)
-            write_record(job, adjustment, settings, checksums, exported, folder)
-            return adjustment
 
-        apart = [deliver(job.in_no_datum, group, folder / name) for name, group in folders_apart(adjustment).items()]
-        return deliver(job, replace(adjustment, apart=tuple(apart)), folder)
+def _deliver(
+    record: Record, scans: "Scans | None", executor: Executor, progress: Progress, adjustment: Adjustment, folder: Path
+) -> Adjustment:
+    exported = export_clouds(record.job, adjustment, folder, executor)
+    adjustment = check_files(record.job, adjustment, exported)
+    adjustment = check_clouds(adjustment, scans, exported, executor)
+    progress("Statistics and report", 0, None)
+    write_record(record, adjustment, exported, folder)
+    return adjustment

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpa.adjustment.adjustment import Adjustment, Residuals, Tests
+from gpa.adjustment.delivered import Deflection, ScaleFactor
 from gpa.adjustment.observations.cloud_links import CloudLink
 from gpa.adjustment.statistics.precision import Precision
 from gpa.adjustment.statistics.rejections import Rejection
@@ -30,7 +31,7 @@ class Result:
 
     verdict: str = _forwarded("verdict")  # pass, or look where there are findings
     findings: list[Finding] = _forwarded("findings")  # one for each cause, errors first
-    transforms: dict[str, Transform] = _forwarded("transforms")  # world_from_scan, for every registered scan
+    transforms: dict[str, Transform] = _forwarded("delivered.transforms")  # world_from_scan, for every registered scan
     unregistered: dict[str, str] = _forwarded("unregistered")
     model: str = _forwarded("options.model.name")
     reference: str | None = _forwarded("reference")  # None where control is the datum
@@ -39,12 +40,16 @@ class Result:
     sum_of_squares: float = _forwarded("state.cost")
     redundancy: int = _forwarded("redundancy")
     sigma0: float | None = _forwarded("sigma0")  # None without redundancy
-    rejected: list[Rejection] = _forwarded("rejected")  # the strongest evidence first
+    rejected: list[Rejection] = _forwarded("delivered.rejected")  # the strongest evidence first
     warnings: list[str] = _forwarded("warnings")
-    residuals: Residuals = _forwarded("residuals")
-    tests: Tests = _forwarded("tests")
-    precision: Precision = _forwarded("precision")
-    links: list[CloudLink] = _forwarded("cloud_links")  # every one that was matched or checked
+    residuals: Residuals = _forwarded("delivered.residuals")
+    tests: Tests = _forwarded("delivered.tests")
+    precision: Precision = _forwarded("delivered.precision")
+    links: list[CloudLink] = _forwarded("delivered.links")  # every one that was matched or checked
+    units: str = _forwarded("delivered.units.length.name")  # of every length here
+    crs: str | None = _forwarded("delivered.crs")
+    scale_factor: ScaleFactor | None = _forwarded("delivered.scale_factor")
+    deflection: Deflection | None = _forwarded("delivered.deflection")
 
     def __init__(self, adjustment: Adjustment, clouds: "Mapping[str, Callable[[], Cloud]] | None" = None) -> None:
         self._adjustment, self._clouds = adjustment, clouds or {}
@@ -56,17 +61,24 @@ class Result:
     @cached_property
     def points(self) -> dict[str, Floats]:
         """The consensus points."""
-        return dict(zip(self._adjustment.points, self._adjustment.xyz.copy(), strict=True))
+        return dict(zip(self._adjustment.points, self._adjustment.delivered.xyz.copy(), strict=True))
 
     @cached_property
     def rms(self) -> dict[str, float]:
         """Each scan's RMS residual length in the world's unit, over its shared points; NaN if it has none."""
-        return dict(zip(self._adjustment.scans, self._adjustment.rms.tolist(), strict=True))
+        return dict(zip(self._adjustment.scans, self._adjustment.delivered.rms.tolist(), strict=True))
 
     @cached_property
     def check(self) -> dict[str, Floats]:
         """Each check point's given minus adjusted coordinates; NaN on an unknown axis."""
-        return dict(zip(self._adjustment.check.names, np.array(self._adjustment.check.residuals), strict=True))
+        return dict(
+            zip(self._adjustment.check.names, np.array(self._adjustment.delivered.check.residuals), strict=True)
+        )
+
+    @cached_property
+    def matrix_errors(self) -> dict[str, float]:
+        """With a crs a matrix only stands in for the projection: its worst error over each scan's cloud or ties."""
+        return dict(zip(self._adjustment.scans, self._adjustment.delivered.matrix_errors.tolist(), strict=True))
 
     @property
     def network(self) -> "nx.Graph":
@@ -77,8 +89,8 @@ class Result:
         import networkx as nx
 
         graph = nx.relabel_nodes(self._adjustment.network.graph, dict(enumerate(self._adjustment.scans)))
-        for link in self._adjustment.placed_links:
-            if link.matches and not link.rejected:
+        for link in self.links:
+            if link.matches and not link.rejected and {link.first, link.second} <= self.transforms.keys():
                 shared = graph.get_edge_data(link.first, link.second, {}).get("weight", 0)
                 graph.add_edge(link.first, link.second, weight=shared, link=link)
         return graph
@@ -98,7 +110,7 @@ class Result:
         from gpa.formats.clouds.open3d_io import to_legacy, to_tensor
 
         block, clouds = self._adjustment.block, {}
-        for scan, (name, transform) in enumerate(self.transforms.items()):
+        for scan, (name, transform) in enumerate(self._adjustment.transforms.items()):
             cloud = self._clouds[name]() if name in self._clouds else Cloud(block.ties_of(scan))
-            clouds[name] = (to_tensor if tensor else to_legacy)(cloud.moved(transform))
+            clouds[name] = (to_tensor if tensor else to_legacy)(cloud.delivered(block.survey.frame.delivery, transform))
         return clouds

@@ -1,13 +1,15 @@
 """Small jobs with one planted fault each. With `wrong=False` the fault is mended, or just too slight to count."""
 
+import tempfile
 from dataclasses import replace
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
 
 import gpa
 from gpa.adjustment.statistics.reliability import Reliability
-from tests.helpers import moved, pose
+from tests.helpers import UTM, config, moved, pose, write_rows, write_ties
 from tools.simulate import networks
 
 SIGMA = 0.002
@@ -258,6 +260,54 @@ def one_wrong_of_four_control_points(wrong=True, seed=0):
     network = block(seed)
     network.points[1] += 1.0 * wrong
     return gpa.adjust(network.ties(), control=network.control(range(4)))
+
+
+def with_moved_control(change, seed, model="rigid", points=12):
+    """Eight fixed points, whose coordinates are `change` of the true ones."""
+    network = block(seed, points=points, model=model)
+    control = gpa.Control([f"P{point}" for point in range(8)], change(network.points[:8]))
+    return gpa.adjust(network.ties(), control=control, model=model)
+
+
+def control_in_a_map_grid(wrong=True, seed=0):
+    return with_moved_control(lambda xyz: xyz * (1 - np.array([8e-4, 8e-4, 0]) * wrong), seed)
+
+
+def control_on_a_curved_earth(wrong=True, seed=0):
+    network = block(seed, points=12)
+    network.points[:] *= 100
+    exact = np.array(
+        [
+            np.linalg.solve(matrix[:3, :3], xyz - 100 * matrix[:3, 3])
+            for matrix, xyz in zip(network.world_from_scan[network.scan], network.points[network.point], strict=True)
+        ]
+    )
+    xyz = network.points + np.outer((network.points[:, :2] ** 2).sum(axis=1) / 2 / 6.371e6, [0, 0, wrong])
+    ties = gpa.Ties(network.scan_names, network.point_names, exact, sigma=SIGMA)
+    return gpa.adjust(ties, control=gpa.Control([f"P{point}" for point in range(12)], xyz))
+
+
+def control_out_of_level(wrong=True, seed=0):
+    return with_moved_control(lambda xyz: moved(pose([0.15 * wrong, 0, 0], [0, 0, 0]), xyz), seed, "levelled")
+
+
+def control_noisier_than_the_scans(wrong=True, seed=0):
+    return with_moved_control(lambda xyz: xyz + np.random.default_rng(seed).normal(0, 0.005 * wrong, xyz.shape), seed)
+
+
+def sigma_meant_for_the_ground(wrong=True, seed=0):
+    network = block(seed)
+    network.xyz[network.scan == 2] /= 25
+    return gpa.adjust(network.ties(), scan_models={"S2": "similarity"}, ground_sigma=None if wrong else SIGMA)
+
+
+def control_in_either_foot(wrong=True, seed=0):
+    network, heading = block(seed), "ft" if wrong else "us-ft"
+    with tempfile.TemporaryDirectory() as name:
+        rows = [(f"P{point}", *(network.points[point] + UTM) * 3937 / 1200) for point in CONTROL]
+        write_rows(Path(name) / "control.csv", f"point,x [{heading}],y [{heading}],z [{heading}]", rows)
+        write_ties(Path(name) / "ties.csv", network)
+        return gpa.run(config(name, ties="ties.csv", control="control.csv", sigma=SIGMA))
 
 
 def wrong_distance(wrong=True, seed=0):

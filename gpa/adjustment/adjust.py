@@ -1,6 +1,7 @@
 """The adjustment of a survey, from the seed to the solution."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -8,9 +9,11 @@ from gpa.adjustment.adjustment import Adjustment
 from gpa.adjustment.balance import balance
 from gpa.adjustment.block import Block
 from gpa.adjustment.measured import weigh_measurements
+from gpa.adjustment.reductions import with_reductions
 from gpa.adjustment.solvers.newton import newton
 from gpa.adjustment.solvers.procrustes import procrustes
 from gpa.adjustment.statistics.blunders import search
+from gpa.adjustment.statistics.causes import with_control_explained
 from gpa.adjustment.statistics.rejections import Rejection, describe
 from gpa.adjustment.survey import Survey
 from gpa.errors import ControlError, InputError, listing
@@ -23,8 +26,12 @@ def adjust_survey(survey: Survey, progress: Progress = silent, seed: Seed | None
     progress("Seeding", 0, None)
     if survey.clouds is not None and survey.options.solver == "procrustes":
         raise InputError("solver: procrustes works on ties only; use newton to match clouds")
+    seed = seed or survey.seed(survey.every_row)
+    return with_reductions(survey, seed, partial(_adjust_as_reduced, progress=progress))
+
+
+def _adjust_as_reduced(survey: Survey, seed: Seed, progress: Progress) -> Adjustment:
     usable = survey.every_row
-    seed = seed or survey.seed(usable)
     survey, kept = balance(weigh_measurements(survey, seed, adjust_survey), seed)
     block = Block.of(survey, seed, usable)
     if survey.options.blunders == "keep" or kept is not None or not len(block.sighted):
@@ -38,8 +45,9 @@ def adjust_survey(survey: Survey, progress: Progress = silent, seed: Seed | None
         block = Block.of(survey, _seed_without(rejections, block, usable), usable)
         severed += rejections
         found, untenable = search(block, progress)
+    found = with_control_explained(found, progress)
     if survey.options.solver == "procrustes":
-        found = replace(_solve(block, found.kept, progress), needed=found.needed)
+        found = replace(_solve(block, found.kept, progress), needed=found.needed, causes=found.causes)
     return replace(found, severed=tuple(severed))
 
 
@@ -60,4 +68,6 @@ def _seed_without(rejections: list[Rejection], before: Block, usable: Bools) -> 
         scan: before.seed.unplaced.get(scan) or cause + "it " * (not reason.startswith("its ")) + reason
         for scan, reason in seed.unplaced.items()
     }
-    return replace(seed, unplaced=reasons)
+    # Verticals and scales rest on the poses that the reductions have reached.
+    matrices = seed.world_from_scan if before.survey.frame.is_plain else before.seed.world_from_scan
+    return replace(seed, unplaced=reasons, world_from_scan=matrices)

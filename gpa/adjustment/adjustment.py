@@ -1,7 +1,9 @@
-"""A finished adjustment, by name and in the files' own coordinates. Anything costly waits until it is asked for."""
+"""A finished adjustment, by name, in its own frame and in metres. Anything costly waits until it is asked for."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -23,6 +25,9 @@ from gpa.network.graph import ScanNetwork
 from gpa.network.ties import Control
 from gpa.pairwise.snooping import UNCHECKED
 
+if TYPE_CHECKING:
+    from gpa.adjustment.delivered import Delivered
+
 
 @dataclass(frozen=True)
 class Residuals:
@@ -34,10 +39,7 @@ class Residuals:
     kept: Bools
     kind: list[str]
     to: list[str | None]  # the second point
-
-    @property
-    def length(self) -> Floats:
-        return lengths(np.nan_to_num(self.vector))
+    length: Floats  # on the ground
 
 
 @dataclass(frozen=True)
@@ -78,10 +80,12 @@ class Adjustment:
     kept: Bools  # by row
     needed: Bools  # failed its test, but holds the network together
     severed: tuple[Rejection, ...] = ()  # rejected although scans hung on them; they are no part of the block
+    causes: tuple[Finding, ...] | None = None  # of a misfit with the control as a whole, once they are sought
     known_reliability: Reliability | None = None
     apart: tuple["Adjustment", ...] = ()  # of groups of unregistered scans, each in a frame of its own
     measured_links: tuple[CloudLink, ...] | None = None  # at the delivered poses
     scanners_unknown: tuple[str, ...] = ()  # scans whose clouds could be checked only weakly
+    outlines: Mapping[str, Floats] = field(default_factory=dict)  # by scan: a sample of its cloud, and its far ends
     # What reading and writing the files has shown.
     file_doubts: tuple[Finding, ...] = ()
     file_notes: tuple[str, ...] = ()
@@ -123,7 +127,7 @@ class Adjustment:
         """(scans, 4, 4) world_from_scan."""
         block, poses, reference = self.block, self.state.poses, self.block.reference
         matrices = homogeneous(poses.linear, block.origin + (poses.position - times(poses.linear, block.centres)))
-        if reference is not None and not block.free[reference].any():
+        if reference is not None and not block.free[reference].any() and block.survey.frame.is_plain:
             matrices[reference] = block.survey.starting_poses.get(int(block.scans[reference]), np.eye(4))
         return matrices
 
@@ -168,7 +172,7 @@ class Adjustment:
         point, to = points[block.row_ends[1:]].tolist()
         kind = np.array([rows.name for rows in block.observations], object)[block.row_kind].tolist()
         vector = np.concatenate([each.residuals for each in kinds])
-        return Residuals(scans[block.row_ends[0]].tolist(), point, vector, self.kept, kind, to)
+        return Residuals(scans[block.row_ends[0]].tolist(), point, vector, self.kept, kind, to, lengths(self.offsets))
 
     @cached_property
     def rms(self) -> Floats:
@@ -188,7 +192,8 @@ class Adjustment:
         names = [control.points[row] for row in rows]
         points = np.array([index[name] for name in names], np.intp)
         covariance = control.covariance[rows] * control.has_sigmas
-        return CheckPoints(names, points, control.xyz[rows] - self.xyz[points], covariance)
+        given = self.block.survey.frame.placed(control.xyz[rows], self.xyz[points]) if rows else control.xyz[rows]
+        return CheckPoints(names, points, given - self.xyz[points], covariance)
 
     @cached_property
     def roles(self) -> list[str]:
@@ -268,6 +273,12 @@ class Adjustment:
         tests = reliability.tests
         unchecked = self.kept & (trace(tests.cofactor) < UNCHECKED)
         return Tests(reliability.redundancies, tests.statistic, tests.critical, reliability.detectable_bias, unchecked)
+
+    @cached_property
+    def delivered(self) -> "Delivered":
+        from gpa.adjustment.delivered import Delivered
+
+        return Delivered(self)
 
     @cached_property
     def point_covariances(self) -> Floats:

@@ -53,6 +53,7 @@ def _free_survey(survey: Survey, scans: set[str], reference: str) -> Survey:
     return replace(
         survey,
         control=None,
+        frame=survey.frame.in_no_datum,
         options=replace(survey.options, reference=reference, check=(), poses={}),
         observations=(observations[0], *filter(len, observations[1:])),
         clouds=clouds,

@@ -93,4 +93,8 @@ def _loop_variance(block: Block, links: CloudLinks) -> float:
     problem = Problem.of_scans(links, block.models, np.unique(group, return_index=True)[1])
     if problem.redundancy <= 0:
         return 1.0
-    return max(newton(State.at(problem, block.start), tolerance=1e-6).state.cost / problem.redundancy, 1.0)
+    return max(
+        newton(State.at(problem, replace(block.start, model=block.models.widest)), tolerance=1e-6).state.cost
+        / problem.redundancy,
+        1.0,
+    )

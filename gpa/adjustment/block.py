@@ -1,7 +1,7 @@
 """The part of a survey that could be placed, centred and ready for the solvers."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,10 @@ from gpa.adjustment.problem import Problem, State, split_by_kind
 from gpa.adjustment.solvers.newton import newton
 from gpa.adjustment.sparse.structure import Structure
 from gpa.adjustment.survey import Survey
-from gpa.geometry.arrays import Bools, Floats, Groups, Ints, lengths
+from gpa.geometry.arrays import Bools, Floats, Groups, Ints, lengths, times, transposed
+from gpa.geometry.frame import Frame
+from gpa.geometry.models import Models
+from gpa.geometry.models.model import TILTS, Model
 from gpa.geometry.poses import Poses
 from gpa.geometry.transform import homogeneous, moved
 from gpa.network.seed import Seed
@@ -21,6 +24,8 @@ from gpa.pairwise.snooping import rounding_variance
 
 # A scan's origin counts as its station if it lies within this many radii of its points.
 _STATION_REACH = 30.0
+# In metres: how exactly control, verticals and scales are brought into the frame.
+REDUCED_TO = 1e-6
 # Weights, against a sighting's, with which control draws in a drifted seed step by step.
 _GENTLE_WEIGHTS = (1e-6, 9e-4)
 
@@ -39,6 +44,7 @@ class Block(Problem):
     start: Poses
     reference: int | None
     datum_kinds: tuple[int, ...]  # those that fix a part of a free network's datum, such as its scale
+    control_is_faint: bool = False  # it then holds the datum, and neither bends nor tests anything
 
     @classmethod
     def of(cls, survey: Survey, seed: Seed, usable: Bools) -> "Block":
@@ -70,13 +76,22 @@ class Block(Problem):
             free[reference, rows.fixes] = True
             datum_kinds.append(kind)
 
-        positions, free = moved(matrices, centres), free[:, models.widest.terms]
+        positions, free = moved(matrices, centres), free[:, (model := models.widest_with(survey.frame.estimated)).terms]
         origin = np.median(positions, axis=0)
         centred = tuple(rows.centred(centres, origin) for rows in observations)
         problem = centred, models, free, Structure(centred, free, int(seen.sum()))
         in_survey = np.flatnonzero(placed), np.flatnonzero(seen), numbers
-        start = Poses.nearest(matrices[:, :3, :3], positions - origin, models)
-        return cls(*problem, survey, seed, *in_survey, centres, radii, origin, start, reference, tuple(datum_kinds))
+        start = _on_their_verticals(matrices, centres, stations_in_scans(centres, radii), models, survey.frame)
+        start = replace(start, position=start.position - origin, model=model)
+        datum, shared = (reference, tuple(datum_kinds)), _shared_terms(models, model, survey.frame.estimated)
+        return cls(*problem, survey, seed, *in_survey, centres, radii, origin, start, *datum, shared=shared)
+
+    def with_faint_control(self, weight: float, held: Bools, poses: Poses) -> "Block":
+        """The control that is not `held` has no weight at all."""
+        observations = tuple(
+            rows.loosened(weight).weighted(held) if rows.is_datum else rows for rows in self.observations
+        )
+        return replace(self, observations=observations, start=poses, control_is_faint=True)
 
     @cached_property
     def scan_names(self) -> list[str]:
@@ -174,7 +189,8 @@ class Block(Problem):
         """The variance factor that the rounding of the input alone could explain."""
         scale, reach = float(np.median(self.start.scale)), np.abs(self.origin).max() + np.abs(self.start.position).max()
         size = max(float(reach) / scale, np.abs(self.centres).max())
-        return rounding_variance(size, self.radius / scale, self.typical_weight)
+        reductions = 0.0 if self.survey.frame.is_plain else REDUCED_TO**2 * self.world_weight
+        return rounding_variance(size, self.radius / scale, self.typical_weight) + reductions
 
     def starting_state(self, kept: Bools, poses: Poses) -> State:
         """A start for Gauss-Newton on the kept rows.
@@ -190,6 +206,24 @@ class Block(Problem):
             gentle = state.under(problem.loosened(weight * self.world_weight))
             state = newton(gentle, tolerance=1e-3, most_iterations=10).state.under(problem)
         return state
+
+
+def _on_their_verticals(matrices: Floats, centres: Floats, stations: Floats, models: Models, frame: Frame) -> Poses:
+    """A scan that cannot tilt stands on the plumb line at its own station, which stays where it is."""
+    if frame.grid.linear_map is not None and not any(frame.deflection):
+        return Poses.nearest(matrices[:, :3, :3], moved(matrices, centres), models)
+    places = moved(matrices, stations)
+    axes = np.where(models.frees[:, TILTS[0], None, None], np.eye(3), frame.plumb_axes(places))
+    level = Poses.nearest(transposed(axes) @ matrices[:, :3, :3], places, models)
+    upright = replace(level, rotation=axes @ level.rotation)
+    return replace(upright, position=places + times(upright.linear, centres - stations))
+
+
+def _shared_terms(models: Models, model: Model, terms: tuple[int, ...]) -> Floats | None:
+    """Each is one unknown for all the scans that do not have it of their own."""
+    if not terms:
+        return None
+    return (model.terms[:, None] == terms) * ~models.frees[:, None, list(terms)] * 1.0
 
 
 def _placed_rows(survey: Survey, usable: Bools, placed: Bools, seen: Bools) -> tuple[list[Observations], Ints]:

@@ -23,8 +23,8 @@ Rows = Iterable[Sequence[Any]]  # each is its names, its value and perhaps its s
 _WIDEST_RATIO = 100.0
 
 
-def with_tables(survey: Survey, tables: Mapping[str, Rows | None]) -> Survey:
-    """The tables that are given as arguments, by their kinds' keys."""
+def with_tables(survey: Survey, tables: Mapping[str, Rows | None], unit: float = 1.0) -> Survey:
+    """The tables that are given as arguments, by their kinds' keys. `unit` is that of their lengths, in metres."""
     for key in tables.keys() - {kind.key for kind in MEASUREMENTS}:
         raise TypeError(f"unexpected keyword argument {key!r}")
     for kind in MEASUREMENTS:
@@ -33,12 +33,14 @@ def with_tables(survey: Survey, tables: Mapping[str, Rows | None]) -> Survey:
         if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
             raise InputError(f"give {kind.key} as a list of rows, each {_form(kind)}")
         survey = with_table(
-            survey, kind, {f"{kind.key}, row {row}": cells for row, cells in enumerate(given)}, kind.key
+            survey, kind, {f"{kind.key}, row {row}": cells for row, cells in enumerate(given)}, kind.key, unit
         )
     return survey
 
 
-def with_table(survey: Survey, kind: type[Measurements], rows: Mapping[str, Sequence[Any]], source: object) -> Survey:
+def with_table(
+    survey: Survey, kind: type[Measurements], rows: Mapping[str, Sequence[Any]], source: object, unit: float = 1.0
+) -> Survey:
     """`rows` are by their places in the `source`."""
     if not rows:
         return survey
@@ -76,8 +78,8 @@ def with_table(survey: Survey, kind: type[Measurements], rows: Mapping[str, Sequ
     if is_repeat.any():
         places = listing(np.array(list(rows))[is_repeat], 3)
         notes.append(f"{counted(int(is_repeat.sum()), kind.name)} repeating an earlier one, counted once: {places}")
-    whiten = np.eye(kind.size) / np.clip(np.nan_to_num(sigmas, nan=1.0), 1e-30, None)[:, None, None]
-    measured = kind(tuple(ends[:scans]), tuple(ends[scans:]), whiten, np.array(values), not is_bare.any())
+    whiten = np.eye(kind.size) / np.clip(np.nan_to_num(sigmas, nan=1.0) * unit, 1e-30, None)[:, None, None]
+    measured = kind(tuple(ends[:scans]), tuple(ends[scans:]), whiten, unit * np.array(values), not is_bare.any())
     return survey.adding(measured.only(used & ~is_repeat), doubts, notes)
 
 
@@ -89,7 +91,11 @@ def weigh_measurements(survey: Survey, seed: Seed, adjust: Callable[[Survey], Ad
     block, variance = Block.of(survey, seed, survey.every_row), 1.0
     sighting, doubts, notes = block.world_weight, list(survey.doubts), list(survey.notes)
     stated = listing(rows.key for rows in measured.values() if rows.has_sigmas)
-    if survey.ties.has_sigmas and abs(np.median(block.start.scale) - 1) > OTHER_UNIT:
+    if (
+        survey.ties.has_sigmas
+        and not survey.ties.on_ground.any()
+        and abs(np.median(block.start.scale) - 1) > OTHER_UNIT
+    ):
         notes.append(
             f"the ties' sigma is in the scans' own unit; on the ground it is {1000 / np.sqrt(sighting):.3g} mm"
         )

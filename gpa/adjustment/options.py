@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpa.errors import InputError, choice, listing
+from gpa.geometry.frame import Placing
+from gpa.geometry.grids import Grid
 from gpa.geometry.models import Models, model_named
 from gpa.geometry.models.model import Model, Rigid
 from gpa.geometry.transform import Transform
@@ -33,6 +35,8 @@ class Options:
     blunders: str = "reject"
     significance: float = SIGNIFICANCE
     datum: str = "reference"
+    placing: Placing = field(default_factory=Placing)
+    pose_grids: Mapping[str, Grid] = field(default_factory=dict)  # for poses that are in the frame of an earlier run
 
     @classmethod
     def of(cls, **given: Any) -> "Options":

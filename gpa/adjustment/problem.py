@@ -5,7 +5,7 @@ so the solvers move the poses alone.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -31,6 +31,8 @@ class Problem:
     models: Models
     free: Bools  # (scans, terms of the widest model): which are unknown
     structure: Structure
+    # (scans, terms, unknowns): held terms in which many scans step together, such as a scale that they share
+    shared: Floats | None = field(default=None, kw_only=True)
 
     @classmethod
     def of_scans(cls, rows: Observations, models: Models, held: Sequence[int] | np.ndarray) -> "Problem":
@@ -53,7 +55,13 @@ class Problem:
 
     @property
     def redundancy(self) -> int:
-        return int(sum(rows.components.sum() for rows in self.observations) - self.free.sum() - self.free_axes.sum())
+        unknowns = self.free.sum() + self.free_axes.sum() + (0 if self.shared is None else self.shared.shape[2])
+        return int(sum(rows.components.sum() for rows in self.observations) - unknowns)
+
+    @cached_property
+    def moving(self) -> Bools:
+        """The terms that a step may change."""
+        return self.free if self.shared is None else self.free | self.shared.any(axis=2)
 
     def weighted(self, factor: Floats | Bools) -> "Problem":
         """Each row's weight multiplied; zero leaves it out."""
@@ -64,7 +72,7 @@ class Problem:
         return self._with([rows.loosened(weight) for rows in self.observations])
 
     def _with(self, observations: list[Observations]) -> "Problem":
-        return Problem(tuple(observations), self.models, self.free, self.structure)
+        return Problem(tuple(observations), self.models, self.free, self.structure, shared=self.shared)
 
 
 def split_by_kind(observations: Sequence[Observations], values: np.ndarray) -> list[np.ndarray]:
@@ -158,7 +166,7 @@ class State:
     @cached_property
     def right_hand_side(self) -> Floats:
         """(scans, terms): Jᵀr, half the downhill gradient. The points' part is zero by construction."""
-        return sum((each.scan_right_hand_side() for each in self.kinds), np.zeros(1)) * self.problem.free
+        return sum((each.scan_right_hand_side() for each in self.kinds), np.zeros(1)) * self.problem.moving
 
     @cached_property
     def scan_information(self) -> Floats:

@@ -1,7 +1,7 @@
 """The whole input, indexed: every scan, point and observation, whether or not it can be placed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,10 +11,12 @@ from gpa.adjustment.observations.cloud_links import CloudTerms
 from gpa.adjustment.observations.control import ControlPoints
 from gpa.adjustment.observations.sightings import Sightings
 from gpa.adjustment.options import Options
+from gpa.adjustment.placing import frame_for
 from gpa.adjustment.problem import split_by_kind
 from gpa.errors import ControlError, InputError, counted, listing
 from gpa.findings import Finding
-from gpa.geometry.arrays import Bools, Floats, Groups, Ints, lengths
+from gpa.geometry.arrays import Bools, Floats, Groups, Ints, lengths, sandwich
+from gpa.geometry.frame import Frame
 from gpa.geometry.models import Models
 from gpa.geometry.models.model import HEADING, TILTS
 from gpa.geometry.poses import Poses
@@ -40,6 +42,8 @@ class Survey:
     clouds: CloudTerms | None = None
     doubts: tuple[Finding, ...] = ()
     notes: tuple[str, ...] = ()
+    frame: Frame = field(default_factory=Frame)
+    scales: Floats | None = None  # by scan, as last estimated: for sigmas that are given on the ground
 
     @classmethod
     def of(cls, ties: Ties, control: Control | None, options: Options, more_scans: Sequence[str] = ()) -> "Survey":
@@ -51,7 +55,11 @@ class Survey:
             raise InputError("check: check points need a control table that holds their coordinates; add control")
         ends = (Groups(ties.scan, len(scans)),), (Groups(ties.point, len(ties.points)),)
         sightings = Sightings(*ends, inverse_root(ties.covariance), ties.xyz, options.sigma_frame == "common")
-        survey = cls(ties, control, options, Names(scans, ties.points), options.models_of(scans), (sightings,))
+        models, notes = options.models_of(scans), list[str]()
+        frame = frame_for(options, control, dict(zip(scans, models.frees, strict=True)), notes)
+        poses = {name: frame.adopted(pose, options.pose_grids.get(name)) for name, pose in options.poses.items()}
+        options, names = replace(options, poses=poses, pose_grids={}), Names(scans, ties.points)
+        survey = cls(ties, control, options, names, models, (sightings,), notes=tuple(notes), frame=frame)
         return survey if control is None else _with_control(survey, control)
 
     def adding(self, rows: Observations, doubts: Sequence[Finding] = (), notes: Sequence[str] = ()) -> "Survey":
@@ -65,6 +73,25 @@ class Survey:
         """The weights of one kind multiplied."""
         changed = kind.weighted(np.full(len(kind), factor))
         return replace(self, observations=tuple(changed if rows is kind else rows for rows in self.observations))
+
+    def reduced(self, frame: Frame, points: Floats, scales: Floats) -> "Survey":
+        """With what depends on the solution brought up to date. `points` are NaN where they are not placed."""
+        survey, observations = replace(self, frame=frame, scales=scales), list(self.observations)
+        if self.ties.on_ground.any():
+            observations[0] = replace(observations[0], whiten=inverse_root(survey.tie_covariance))
+        for kind, rows in enumerate(observations):
+            if isinstance(rows, ControlPoints):
+                observations[kind] = _control_rows(survey, points)
+        return replace(survey, observations=tuple(observations))
+
+    @property
+    def tie_covariance(self) -> Floats:
+        """In the scans' own units."""
+        if self.scales is None or not self.ties.on_ground.any():
+            return self.ties.covariance
+        return (
+            self.ties.covariance / np.where(self.ties.on_ground, self.scales[self.ties.scan], 1.0)[:, None, None] ** 2
+        )
 
     @property
     def every_row(self) -> Bools:
@@ -85,8 +112,9 @@ class Survey:
     def bodies(self, kept: Bools) -> Bodies:
         """The kept sightings, for the sequential union."""
         ties, rows = self.ties, np.flatnonzero(kept[: len(self.ties)])
-        seen = ties.scan[rows], ties.point[rows], ties.xyz[rows], 1 / mean_variance(ties.covariance)[rows]
-        return Bodies(*seen, self.models, len(ties.points), ties.has_sigmas)
+        seen = ties.scan[rows], ties.point[rows], ties.xyz[rows], 1 / mean_variance(self.tie_covariance)[rows]
+        is_absolute = ties.has_sigmas and (self.scales is not None or not ties.on_ground.any())
+        return Bodies(*seen, self.models, len(ties.points), is_absolute)
 
     def known(self, kept: Bools) -> Floats | None:
         """(points, 3) coordinates of the kept control, NaN where unknown."""
@@ -144,11 +172,12 @@ def _with_control(survey: Survey, control: Control) -> Survey:
         raise ControlError("too little control: the scans see only check points; take at least 3 out of check")
     full = control.xyz[control.known.all(axis=1)]
     upright = [model.name for model, _ in survey.models.each() if model.has(HEADING) and not model.has(TILTS)]
-    if len(full) and upright:
+    if len(full) and upright and options.placing.crs is None:
         centre = np.median(full, axis=0)
         if _EARTH_RADII[0] < lengths(centre) < _EARTH_RADII[1] and abs(centre[2]) > _ABOVE_ANY_HEIGHT:
             raise ControlError(
-                f"the control looks geocentric, so its z axis is not vertical; use model: rigid, not {upright[0]}"
+                "the control looks geocentric, so its z axis is not vertical; give its crs (such as EPSG:4978), "
+                f"or use model: rigid, not {upright[0]}"
             )
 
     notes = []
@@ -156,6 +185,19 @@ def _with_control(survey: Survey, control: Control) -> Survey:
         notes.append(f"no scan sees {counted(len(unseen), 'control point')}, left out: {listing(unseen, 12)}")
     if options.reference is not None:
         notes.append(f"control is the datum, so the reference scan {options.reference} is not held")
-    whiten = inverse_root_on(control.covariance, control.known & ~control.fixed)
-    stated = np.nan_to_num(control.xyz), control.known, control.fixed, control.covariance
-    return survey.adding(ControlPoints((), (Groups(points, len(index)),), whiten, *stated).only(used), notes=notes)
+    return survey.adding(_control_rows(survey, None), notes=notes)
+
+
+def _control_rows(survey: Survey, near: Floats | None) -> ControlPoints:
+    """In the frame. An axis that is fixed or unknown is taken along the frame's, which differs by minutes of arc."""
+    control, index = survey.control, {name: point for point, name in enumerate(survey.ties.points)}
+    assert control is not None
+    points = np.array([index.get(name, -1) for name in control.points], np.intp)
+    xyz, covariance = survey.frame.placed(control.xyz, None if near is None else near[points]), control.covariance
+    is_weighted = control.known & ~control.fixed
+    if survey.frame.grid.linear_map is None and (whole := is_weighted.all(axis=1)).any():
+        axes, covariance = survey.frame.grid.east_north_up(xyz[whole]), covariance.copy()
+        covariance[whole] = sandwich(axes, covariance[whole], axes)
+    stated = np.nan_to_num(xyz), control.known, control.fixed, covariance
+    rows = ControlPoints((), (Groups(points, len(index)),), inverse_root_on(covariance, is_weighted), *stated)
+    return rows.only((points >= 0) & ~np.isin(control.points, list(survey.options.check)))

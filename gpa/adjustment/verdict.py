@@ -11,6 +11,7 @@ from gpa.adjustment.statistics.rejections import concerning
 from gpa.errors import counted, listing
 from gpa.findings import Finding
 from gpa.geometry.arrays import Bools, lengths, on_axes
+from gpa.pairwise.snooping import chi_square_critical
 
 if TYPE_CHECKING:
     from gpa.adjustment.adjustment import Adjustment
@@ -21,16 +22,21 @@ _POOR_FIT = 0.01
 _WEAK = 100.0
 # Below this σ0 the sigmas are no mere caution, and the tests that rest on them are blind.
 _SIGMAS_FAR_TOO_LARGE = 0.2
+# A model's residuals belie its sigma if they differ from it by this factor, and by less than this chance.
+_BELIED, _CERTAIN = 2.0, 1e-3
 
 
 def findings_about(adjustment: "Adjustment") -> Iterator[Finding]:
     """Every sign of trouble, before those of one cause are put together."""
+    from gpa.adjustment.statistics.causes import common_causes  # which makes adjustments of its own
+
     if lost := list(adjustment.unregistered):
         fault = f"{counted(len(lost), 'scan')} could not be registered: {listing(lost)}"
         yield Finding("scans-unregistered", fault, scans=lost)
+    yield from common_causes(adjustment) if adjustment.causes is None else adjustment.causes
     yield from adjustment.doubts
     if rejected := adjustment.rejected:
-        names = listing((f"{each.label} ({1000 * each.ground_size:.2f} mm)" for each in rejected), 3)
+        names = listing((f"{each.label} ({1000 * each.size:.2f} mm)" for each in rejected), 3)
         fault = f"{counted(len(rejected), 'observation')} rejected as blunders: {names}"
         yield Finding("blunders-rejected", fault, **concerning(rejected))
     if pairs := [(link.first, link.second) for link in adjustment.placed_links if link.is_contradicted]:
@@ -40,7 +46,7 @@ def findings_about(adjustment: "Adjustment") -> Iterator[Finding]:
         fault = "the normal equations are singular: some scan is not determined, and there is no precision"
         yield Finding("singular", fault)
         return
-    for check in (_fit, _reliability, _check_points):
+    for check in (_fit, _sigmas_of_scaled_scans, _reliability, _check_points):
         yield from check(adjustment)
 
 
@@ -59,7 +65,7 @@ def _fit(adjustment: "Adjustment") -> Iterator[Finding]:
     tests, is_blind = adjustment.tests, test is not None and block.least_variance**0.5 < sigma0 < _SIGMAS_FAR_TOO_LARGE
     if is_blind and (hidden := adjustment.kept & ~tests.failed & (tests.statistic > sigma0 * tests.critical)).any():
         fault = f"the sigmas are {1 / sigma0:.0f} times the residuals, which hides probable blunders"
-        remedy = "lower the sigmas (the config's sigma is in metres)"
+        remedy = "lower the sigmas (the config's sigma is in metres, or in a scaled model's own unit)"
         yield _about_rows(adjustment, "blunders-hidden", hidden, fault, remedy)
     elif test is not None and sigma0 <= test.upper:
         return
@@ -68,6 +74,36 @@ def _fit(adjustment: "Adjustment") -> Iterator[Finding]:
     if poor := [adjustment.scans[scan] for scan in np.flatnonzero(is_poor)]:
         fault = f"the residuals of {listing(poor)} are over {_POOR_FIT:.0%} of the scan's size"
         yield Finding("poor-fit", fault, "check the model, units and names", poor)
+
+
+def _sigmas_of_scaled_scans(adjustment: "Adjustment") -> Iterator[Finding]:
+    """A model's sigma is in its own unit. One that was meant for the ground is wrong by the model's scale."""
+    from scipy.special import chdtr
+
+    block, scales, reliability = adjustment.block, adjustment.state.poses.scale.mean(axis=1), adjustment.reliability
+    if not block.survey.ties.has_sigmas or reliability is None:
+        return
+    tests, in_own_unit = reliability.tests, ~block.survey.ties.on_ground[block.rows[block.sighted]]
+    for scan in np.flatnonzero(np.abs(np.log(scales)) > np.log(_BELIED)).tolist():
+        rows = block.by_scan.rows_of(scan)
+        if not len(rows := block.sighted[rows[in_own_unit[rows] & (tests.rank[block.sighted[rows]] > 0)]]):
+            continue
+        gain, rank = tests.gain[rows], tests.rank[rows]
+        ratio, chances = float(np.sqrt(np.median(gain / rank))), chdtr(rank, gain)
+        # Fisher's sum of the log-chances, to which a blunder adds nothing.
+        is_too_large = -2 * np.log(np.maximum(chances, 1e-300)).sum() > chi_square_critical(2 * len(rows), _CERTAIN)
+        is_too_small = np.median(chances) > 1 - _CERTAIN
+        if (scales[scan] > 1 and is_too_large and ratio * scales[scan] > 1e-3 and ratio < 1 / _BELIED) or (
+            scales[scan] < 1 and is_too_small
+        ):
+            name, sigma = adjustment.scans[scan], scales[scan] / np.sqrt(np.median(block.observations[0].weight[rows]))
+            fault = (
+                f"one unit of {name} is {scales[scan]:.3g} m, so its sigma is {1000 * sigma:.3g} mm on the ground, "
+                f"while its residuals are about {1000 * sigma * ratio:.2g} mm"
+            )
+            yield Finding(
+                "sigma-not-on-ground", fault, "if the sigma was meant in metres, call it ground_sigma", [name]
+            )
 
 
 def _reliability(adjustment: "Adjustment") -> Iterator[Finding]:

@@ -13,6 +13,7 @@ from gpa.cli.arguments import AsJson, ColumnsFlag, UnitsFlag, table_spec
 from gpa.cli.terminal import Terminal
 from gpa.errors import InputError, choice, counted, listing
 from gpa.formats.results import plain
+from gpa.formats.tables.ambiguity import by_its_points, doubts_about_units, with_foot
 from gpa.formats.tables.read import Table, converted_units, read_points
 from gpa.geometry.arrays import Floats, lengths
 from gpa.network.ties import lookalikes
@@ -46,6 +47,8 @@ def fit(
     notes: list[str] = []
     source = read_points(table_spec(source_file, source_columns, source_units, "--source-columns"), notes)
     target = read_points(table_spec(target_file, target_columns, target_units, "--target-columns"), notes)
+    source, target = _as_meant(source, target), _as_meant(target, source)
+    notes += [note for table in (source, target) for note in (*doubts_about_units(table), *table.conversion)]
     in_source, in_target = ({name: row for row, name in enumerate(table.points)} for table in (source, target))
     names = [name for name in source.points if name in in_target]
     unmatched = {"source": [name for name in source.points if name not in in_target]}
@@ -65,13 +68,29 @@ def fit(
     warnings = [*result.warnings, *notes]
     if as_json:
         units = converted_units(source=[source], target=[target])
-        inputs = {"converted_from": units, "unmatched": unmatched, "warnings": warnings}
+        inputs = {
+            "units": "m" if source.units.is_stated or target.units.is_stated else None,
+            "converted_from": units,
+            "unmatched": unmatched,
+            "warnings": warnings,
+        }
         print(json.dumps(_document(result, scale_axes) | inputs, indent=1, allow_nan=False))
     else:
         only = [f"only in the {side}, not used: {listing(found, 20)}" for side, found in unmatched.items() if found]
         _print(result, scale_axes, [*only, *warnings])
     if not result.converged:
         raise Exit(INCOMPLETE)
+
+
+def _as_meant(table: Table, other: Table) -> Table:
+    """The other table decides what this one's headings leave open, unless its own do too."""
+    if not other.units.has_a_bare_foot:
+        table = with_foot(table, other.units.coordinates.foot)
+    return (
+        table
+        if other.units.plan_follows_height
+        else by_its_points(table, dict(zip(other.points, other.xyz, strict=True)))
+    )
 
 
 def _stated(table: Table, rows: list[int]) -> tuple[Floats | None, Floats | None]:

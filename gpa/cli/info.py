@@ -15,8 +15,10 @@ from gpa.formats.clouds.crs import crs_name
 from gpa.formats.clouds.summary import Summary
 from gpa.formats.registry import open_scans
 from gpa.formats.sniff import is_table
+from gpa.formats.tables.ambiguity import doubts_about_units
 from gpa.formats.tables.layout import TableSpec
 from gpa.formats.tables.read import read_table
+from gpa.geometry.units import Units
 
 
 def _box(summary: Summary) -> dict[str, Any]:
@@ -24,8 +26,9 @@ def _box(summary: Summary) -> dict[str, Any]:
     return {"points": summary.points, "min": corners[0], "max": corners[1]}
 
 
-def cloud_info(path: Path) -> dict[str, Any]:
+def cloud_info(path: Path, units: str | None = None) -> dict[str, Any]:
     scans, total, described = open_scans(path), Summary(), []
+    scans = [scan.assuming(Units.named(units)) if units else scan for scan in scans]
     notes = [note for scan in scans for note in scan.notes]
     for name, scan in zip(scan_names(scans), scans, strict=True):
         summary = Summary.of(chunk.moved(scan.pose) if scan.pose else chunk for chunk in scan.chunks(notes))
@@ -40,6 +43,7 @@ def cloud_info(path: Path) -> dict[str, Any]:
         "scans": described,
         "fields": [*total.fields, *(("nx", "ny", "nz") if total.has_normals else ())],
         "crs": crs and crs_name(crs),
+        "units": next((scan.units.name for scan in scans if scan.units), None),
         "warnings": list(dict.fromkeys(notes)),
     }
 
@@ -62,7 +66,8 @@ def table_info(spec: TableSpec) -> dict[str, Any]:
             *["weight"] * (not np.isnan(table.weight).all()),
         ],
         "crs": None,
-        "warnings": notes,
+        "units": table.units.coordinates.name if table.units.is_stated else None,
+        "warnings": [*notes, *table.conversion, *doubts_about_units(table)],
     }
 
 
@@ -73,7 +78,7 @@ def info(
     units: UnitsFlag = None,
 ) -> None:
     spec = table_spec(file, columns, units)
-    found = table_info(spec) if spec.columns or is_table(spec.path) else cloud_info(spec.path)
+    found = table_info(spec) if spec.columns or is_table(spec.path) else cloud_info(spec.path, spec.units)
     if as_json:
         print(json.dumps({"file": str(spec.path), "empty": not found["points"], **found}, indent=1))
         return
@@ -83,6 +88,8 @@ def info(
         for key in ("min", "max"):
             terminal.line(f"  {key:7}" + " ".join("–" if value is None else f"{value:.10g}" for value in found[key]))
         terminal.line(f"  fields {', '.join(found['fields']) or 'none'}")
+        shown = " (shown above in metres)" * (found["kind"] == "table" and found["units"] not in (None, "m"))
+        terminal.line(f"  units  {found['units'] or 'not stated'}{shown}")
         terminal.line(f"  CRS    {found['crs'] or 'none'}")
     else:
         terminal.line(f"{spec.path}: empty (no valid points)", "bold")

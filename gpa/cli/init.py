@@ -27,6 +27,8 @@ _BEYOND_A_SCAN = 1e5
 _SETTINGS = f"""\
 model: rigid             # {" | ".join(MODEL_NAMES)}
 # sigma: 0.002           # metres; or [sx, sy, sz]; or {{range: 0.001, angle_arcsec: 8}}. Without it: unit weights
+# units: us-ft           # of the files that state none: m, mm, ft, us-ft
+# crs: EPSG:25832        # of the control and the results; or scale_factor: estimate, for a grid without a CRS
 # distances: bars.csv    # from,to,distance[,sigma]: scale bars or taped lengths between tie points
 # reference: NAME        # the scan that keeps its frame where there is no control
 # stored_poses: start    # poses inside E57 or PTX: start | apply (ties were picked on the posed cloud) | ignore
@@ -36,7 +38,7 @@ output:
   format: ply            # {" | ".join(suffix[1:] for suffix in OUTPUT_SUFFIXES)}
   merge: false           # true: one cloud, with each point's scan
   # voxel: 0.01          # keep one point in each cube of this size
-  # crs: EPSG:25832      # written into LAS, LAZ and E57
+  # units: us-ft         # of all results; by default that of the crs, or metres
 """
 
 

@@ -14,7 +14,13 @@ from gpa.formats.output_folder import CLOUDS
 from gpa.job.load import load_job
 from gpa.pipeline import run_job
 from gpa.report import tables
-from gpa.report.words import datum_in_words, global_test_in_words, sigma0_in_words, weaker_check_in_words
+from gpa.report.words import (
+    coordinates_in_words,
+    datum_in_words,
+    global_test_in_words,
+    sigma0_in_words,
+    weaker_check_in_words,
+)
 
 _MOST_SCANS, _MOST_ROWS, _WORST_RESIDUALS = 30, 10, 5
 _OF_SCANS = "Scan", "Sightings", "Rejected", "RMS (mm)", "Worst (mm)", "Cloud links", "Gap (mm)", "σ position (mm)"
@@ -48,7 +54,9 @@ def _print_summary(adjustment: Adjustment, folder: Path) -> None:
     terminal.line(f"{fit}; {global_test_in_words(adjustment)}")
     state = "Converged" if adjustment.converged else "Not converged"
     steps = f"{counted(adjustment.iterations, 'iteration')} ({adjustment.options.solver})"
-    terminal.line(f"{state} after {steps}. Coordinates are taken to be metres.")
+    terminal.line(f"{state} after {steps}.")
+    for sentence in coordinates_in_words(adjustment):
+        terminal.line(sentence)
 
     scans = tables.scans(adjustment, _MOST_SCANS).only(*_OF_SCANS)
     terminal.table(scans, "Scans, worst first" if scans.total > len(scans.rows) else None)

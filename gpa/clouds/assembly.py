@@ -61,8 +61,14 @@ def _by_scan(fits: list[Fit]) -> dict[int, list[Fit]]:
     return by_scan
 
 
-def _grow(pool: Pool, given: Placement, fits: list[Fit], doubles: Doubles, two_places: dict[int, tuple[Fit, Fit]]) -> Assembly:
-    scans, witnesses, assembly = pool.scans, pool.witnesses, Assembly(given, nx.empty_graph(len(given.frames)), dict(two_places))
+def _grow(
+    pool: Pool, given: Placement, fits: list[Fit], doubles: Doubles, two_places: dict[int, tuple[Fit, Fit]]
+) -> Assembly:
+    scans, witnesses, assembly = (
+        pool.scans,
+        pool.witnesses,
+        Assembly(given, nx.empty_graph(len(given.frames)), dict(two_places)),
+    )
     firsts: dict[int, int] = {}
     for scan, frame in enumerate(given.frames.tolist()):
         if (first := firsts.setdefault(frame, scan)) != scan:

@@ -16,6 +16,7 @@ from gpa.formats.clouds.write_e57 import write_e57
 from gpa.formats.clouds.write_las import write_las
 from gpa.formats.clouds.write_records import write_ply_or_pcd, write_text
 from gpa.formats.files import size_of
+from gpa.geometry.delivery import Delivery
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class CloudFormat:
     open: Callable[[Path, int], list[StoredScan]]  # from the file and its size
     write: Callable[[Outlet, Path], None] | None = None
     holds_crs: bool = False
+    holds_metres_only: bool = False
     holds_scans: bool = False  # several in one file, each with its pose
     may_be_table: bool = False
     # Whether a whole scan is in memory meanwhile, so that one machine should take one at a time.
@@ -35,7 +37,7 @@ _CLOUD_FORMATS = (
     CloudFormat((".ply",), open_ply, write_ply_or_pcd, writes_whole=True),
     CloudFormat((".pcd",), open_pcd, write_ply_or_pcd, reads_whole=True, writes_whole=True),
     CloudFormat((".las", ".laz"), open_las, write_las, holds_crs=True),
-    CloudFormat((".e57",), open_e57, write_e57, holds_crs=True, holds_scans=True),
+    CloudFormat((".e57",), open_e57, write_e57, holds_crs=True, holds_metres_only=True, holds_scans=True),
     CloudFormat((".xyz", ".txt", ".csv", ".asc"), open_text, write_text, may_be_table=True),
     CloudFormat((".xyzn", ".xyzrgb", ".xyzi"), open_text, may_be_table=True),
     CloudFormat((".pts",), open_pts),
@@ -45,6 +47,11 @@ TABLE_SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods", ".tsv", ".tab", ".cor", ".da
 
 CLOUD_FORMATS = {suffix: each for each in _CLOUD_FORMATS for suffix in each.suffixes}
 OUTPUT_SUFFIXES = tuple(suffix for suffix, each in CLOUD_FORMATS.items() if each.write)
+
+
+def delivery_to(path: Path, delivery: Delivery) -> Delivery:
+    """What a file of this format can hold of it."""
+    return delivery.in_metres() if output_format(path).holds_metres_only else delivery
 
 
 def open_scans(path: Path) -> list[StoredScan]:

@@ -15,8 +15,9 @@ from gpa.formats.clouds.write import Exported
 from gpa.formats.files import file_stems
 from gpa.formats.output_folder import CLOUDS, POINTS, RESIDUALS, RESULT, TRANSFORMS, folders_apart
 from gpa.formats.poses import RESULT_FORMAT, write_matrix
-from gpa.formats.tables.headings import COVARIANCES
+from gpa.formats.tables.headings import COVARIANCES, UNIT_COLUMN
 from gpa.formats.tables.write import write_csv
+from gpa.geometry.units import METRES, Units
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Provenance:
     checksums: dict[str, str]
     stored_poses: str
     converted_from: dict[str, str]
+    input_units: Units | None  # the config's
+    cloud_units: dict[str, Units]  # by scan, if not metres
     exported: list[Exported]
 
 
@@ -35,7 +38,7 @@ def write_results(folder: Path, adjustment: Adjustment, provenance: Provenance) 
     """result.json comes last and lists every file in the folder."""
     stems = file_stems(adjustment.scans)
     (folder / TRANSFORMS).mkdir()
-    for name, transform in adjustment.transforms.items():
+    for name, transform in adjustment.delivered.transforms.items():
         write_matrix(folder / TRANSFORMS / f"{stems[name]}.txt", transform)
     _write_points(folder / POINTS, adjustment)
     _write_residuals(folder / RESIDUALS, adjustment)
@@ -44,14 +47,21 @@ def write_results(folder: Path, adjustment: Adjustment, provenance: Provenance) 
 
 
 def _write_points(path: Path, adjustment: Adjustment) -> None:
-    upper = adjustment.point_covariances[:, *np.triu_indices(3)]
+    delivered = adjustment.delivered
+    upper = delivered.point_covariances[:, *np.triu_indices(3)]
     columns: dict[str, Any] = {"point": adjustment.points}
-    columns |= dict(zip(("x", "y", "z", *COVARIANCES), [*adjustment.xyz.T, *upper.T], strict=True))
-    write_csv(path, columns | {"sightings": adjustment.seen, "role": adjustment.roles})
+    columns |= dict(zip(("x", "y", "z", *COVARIANCES), [*delivered.xyz.T, *upper.T], strict=True))
+    columns |= {"sightings": adjustment.seen, "role": adjustment.roles}
+    write_csv(path, columns | unit_column(delivered.units, len(upper)))
+
+
+def unit_column(units: Units, rows: int) -> dict[str, list[str]]:
+    """So that the table is read back rightly."""
+    return {} if units == METRES else {UNIT_COLUMN: [units.name] * rows}
 
 
 def _write_residuals(path: Path, adjustment: Adjustment) -> None:
-    residuals, tests = adjustment.residuals, adjustment.tests
+    residuals, tests = adjustment.delivered.residuals, adjustment.delivered.tests
     columns: dict[str, Any] = {"scan": residuals.scan, "point": residuals.point}
     columns |= dict(zip(("vx", "vy", "vz"), residuals.vector.T, strict=True)) | {"length": residuals.length}
     columns |= {"redundancy": tests.redundancy, "statistic": tests.statistic, "critical": tests.critical}
@@ -80,15 +90,15 @@ def _finding(finding: Finding) -> dict[str, Any]:
 
 
 def _document(adjustment: Adjustment, provenance: Provenance, stems: dict[str, str]) -> dict[str, Any]:
-    block, options = adjustment.block, adjustment.options
+    block, options, delivered = adjustment.block, adjustment.options, adjustment.delivered
     models = [block.models[scan].name for scan in range(len(block.scans))]
-    scans: dict[str, Any] = {"matrix": adjustment.matrices, "model": models}
-    scans |= {"station": adjustment.stations, "rms": adjustment.rms}
-    points: dict[str, Any] = {"xyz": adjustment.xyz, "covariance": adjustment.point_covariances}
+    scans: dict[str, Any] = {"matrix": delivered.matrices, "model": models}
+    scans |= {"station": delivered.stations, "rms": delivered.rms, "matrix_error": delivered.matrix_errors}
+    points: dict[str, Any] = {"xyz": delivered.xyz, "covariance": delivered.point_covariances}
     points |= {"sightings": adjustment.seen, "role": adjustment.roles}
     statistics: dict[str, Any] = {"global_test": None, "variance_components": {}}
     if adjustment.reliability:
-        precision = adjustment.precision
+        precision = delivered.precision
         scans["covariance"] = precision.scan_covariances
         points |= dict(zip(("ellipsoid_semi_axes", "ellipsoid_directions"), precision.ellipsoids(), strict=True))
         points["scatter"] = precision.scatter
@@ -104,8 +114,8 @@ def _document(adjustment: Adjustment, provenance: Provenance, stems: dict[str, s
         for index, name in enumerate(each.scans)
     }
     scans["cloud"] = list(map(places.get, adjustment.scans))
-    scans["starting_pose"] = [pose and pose.matrix.tolist() for pose in map(options.poses.get, adjustment.scans)]
-    check, residuals, datum = adjustment.check, adjustment.residuals, np.flatnonzero(block.is_datum)
+    scans["starting_pose"] = [None if pose is None else pose.tolist() for pose in delivered.starting_poses]
+    check, residuals, datum = delivered.check, delivered.residuals, np.flatnonzero(block.is_datum)
     control = {"residual": residuals.vector, "statistic": adjustment.tests.statistic, "kept": residuals.kept}
     control = {key: values[datum] for key, values in control.items()}
     return {
@@ -125,22 +135,40 @@ def _document(adjustment: Adjustment, provenance: Provenance, stems: dict[str, s
         "datum": "control" if adjustment.reference is None else options.datum,
         "stored_poses": provenance.stored_poses,
         "converted_from": provenance.converted_from,
+        "units": delivered.units.length.name,
+        "vertical_units": delivered.units.vertical.name,
+        "crs": delivered.crs,
+        "scale_factor": delivered.scale_factor and asdict(delivered.scale_factor),
+        "deflection": delivered.deflection and asdict(delivered.deflection),
         **statistics,
         "unregistered": adjustment.unregistered,
         "apart": [
             {"folder": folder, "scans": group.scans, "verdict": group.verdict}
             for folder, group in folders_apart(adjustment).items()
         ],
-        "rejected": [_rejection(each) for each in adjustment.rejected],
+        "rejected": [_rejection(each) for each in delivered.rejected],
         "warnings": adjustment.warnings,
         "scans": _records(adjustment.scans, scans),
         "points": _records(adjustment.points, points),
         "control": _records([residuals.point[row] for row in datum], control),
         "check": {"points": _records(check.names, {"residual": check.residuals}), "rmse": plain(check.rmse)},
-        "links": [asdict(link) for link in adjustment.cloud_links],
+        "links": [asdict(link) for link in delivered.links],
         "scanners_unknown": adjustment.scanners_unknown,
+        "frame": _frame(adjustment, provenance),
         "history": adjustment.history,
         "inputs": provenance.checksums,
+    }
+
+
+def _frame(adjustment: Adjustment, provenance: Provenance) -> dict[str, Any]:
+    """All that `gpa apply` needs to repeat the export."""
+    delivery, inputs = adjustment.delivered.delivery, provenance.input_units
+    exact = {} if delivery.is_the_frame else dict(zip(adjustment.scans, adjustment.matrices.tolist(), strict=True))
+    clouds = {name: units.described() for name, units in provenance.cloud_units.items()}
+    return delivery.described() | {
+        "input_units": inputs and inputs.described(),
+        "cloud_units": clouds,
+        "frame_from_scan": exact,
     }
 
 

@@ -1,4 +1,4 @@
-"""Reading a run's folder back, for the viewer."""
+"""Reading a run's folder back, for the viewer: in the frame of its adjustment, and in metres."""
 
 import csv
 from collections.abc import Iterator
@@ -9,12 +9,15 @@ import numpy as np
 from gpa.errors import InputError
 from gpa.formats.files import read_text
 from gpa.formats.output_folder import RESIDUALS, RESULT
-from gpa.formats.poses import as_pose, checked_result, poses_in, read_json
-from gpa.formats.registry import open_scans
+from gpa.formats.poses import as_pose, checked_result, read_json
+from gpa.formats.registry import delivery_to, open_scans
+from gpa.formats.saved import saved_in
 from gpa.formats.tables.cells import LARGEST_TABLE
 from gpa.formats.tables.write import unguarded
 from gpa.geometry.arrays import Floats, times
+from gpa.geometry.delivery import Delivery
 from gpa.geometry.transform import Transform
+from gpa.geometry.units import METRES
 
 
 class SavedRun:
@@ -22,12 +25,14 @@ class SavedRun:
         self.folder = folder.parent if folder.name == RESULT else folder
         path = self.folder / RESULT
         document = checked_result(read_json(path), path)
-        self.transforms = poses_in(document, path)
+        saved = saved_in(document, path).assuming(METRES)
+        self.transforms, self._delivery = saved.transforms, saved.delivery or Delivery()
         self.scans = list(self.transforms)
         try:
             self._entries = document["scans"]
             self.stations = np.array([entry["station"] for entry in self._entries.values()], dtype=float)
             self.points = np.array([entry["xyz"] for entry in document["points"].values()], dtype=float).reshape(-1, 3)
+            self.stations, self.points = (self._delivery.undo(each) for each in (self.stations, self.points))
             self.is_control = np.array([entry["role"] != "tie" for entry in document["points"].values()], dtype=bool)
             self._read_residuals({name: index for index, name in enumerate(document["points"])})
         except InputError:
@@ -37,9 +42,16 @@ class SavedRun:
                 f"{self.folder}: its results are incomplete or were edited ({error!r}); run the job again"
             ) from None
         starts = {name: entry.get("starting_pose") for name, entry in self._entries.items()}
-        self._starts = {name: as_pose(pose, path) for name, pose in starts.items() if pose}
+        self._starts = {name: self._in_the_frame(as_pose(pose, path)) for name, pose in starts.items() if pose}
         anchor = document.get("reference") or self.scans[0]
         self._start_to_world = self.transforms[anchor] @ self._starts.get(anchor, Transform.identity()).inverse()
+
+    def _in_the_frame(self, delivered: Transform) -> Transform:
+        station = self._delivery.undo(delivered.translation[None])
+        jacobian = self._delivery.grid.jacobians(station)[0] / self._delivery.units.sizes[:, None]
+        return Transform.from_parts(
+            np.linalg.solve(jacobian, delivered.linear) / self._delivery.units.length.size, station[0]
+        )
 
     def _read_residuals(self, points: dict[str, int]) -> None:
         scans = {name: index for index, name in enumerate(self.scans)}
@@ -49,7 +61,7 @@ class SavedRun:
         self.sighting_points = np.array([points[unguarded(row["point"])] for row in rows], np.intp)
         in_scans = np.array([[row["vx"], row["vy"], row["vz"]] for row in rows], dtype=float).reshape(-1, 3)
         linear = np.array([each.linear for each in self.transforms.values()])
-        self.residuals = times(linear[self.sighting_scans], in_scans)
+        self.residuals = times(linear[self.sighting_scans], in_scans) * self._delivery.units.length.size
 
     def before_from_after(self, name: str) -> Transform:
         """Back to the scan's starting pose, or to its own frame, with the first scan left where it is."""
@@ -76,11 +88,11 @@ class SavedRun:
             name: xyz[np.linspace(0, len(xyz) - 1, min(share, len(xyz))).astype(np.intp)] for name, xyz in whole.items()
         }
 
-    @staticmethod
-    def _pieces(path: Path, names: dict[int, str], field: str | None) -> Iterator[tuple[str, Floats]]:
+    def _pieces(self, path: Path, names: dict[int, str], field: str | None) -> Iterator[tuple[str, Floats]]:
+        delivery = delivery_to(path, self._delivery)
         for scan in open_scans(path):
             for chunk in scan.chunks():
-                xyz = chunk.xyz if scan.pose is None else scan.pose.apply(chunk.xyz)
+                xyz = delivery.undo(chunk.xyz if scan.pose is None else scan.pose.apply(chunk.xyz))
                 if field is None:
                     yield names[scan.index], xyz
                 else:

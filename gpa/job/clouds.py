@@ -19,7 +19,9 @@ from gpa.formats.output_folder import CACHE, CLOUDS
 from gpa.formats.registry import CLOUD_FORMATS
 from gpa.geometry.arrays import Floats, lengths
 from gpa.geometry.transform import moved
+from gpa.geometry.units import METRES
 from gpa.job.job import Job, ScanCloud
+from gpa.pairwise.slips import FAR_BETTER
 from gpa.runtime.cache import Cache
 from gpa.runtime.executor import Executor
 
@@ -40,7 +42,7 @@ def prepare_clouds(job: Job, checksums: dict[Path, str], executor: Executor) -> 
 
     def source(cloud: ScanCloud) -> Source:
         path = cloud.stored.path
-        return Source(cloud.points, f"{checksums[path]} {path.suffix} {cloud.stored.index} {cloud.scan_from_stored}")
+        return Source(cloud.points, f"{checksums[path]} {path.suffix} {cloud.stored.index} {cloud.scan_from_file}")
 
     settings = Matching.of(job.config.matching.model_dump(exclude_none=True) if job.config.matching else {})
     cache = Cache((job.folder.path / CACHE).resolve() if job.config.cache else None)
@@ -93,7 +95,7 @@ def export_clouds(job: Job, adjustment: Adjustment, folder: Path, executor: Exec
     how = (
         output.merge,
         output.voxel,
-        job.crs,
+        adjustment.block.survey.frame.delivery,
         max(_POINTS_IN_THE_PICTURE // len(placed) + 1, _FEWEST_SAMPLES * (not job.matches_clouds)),
     )
     clouds_folder = (folder / CLOUDS).resolve()
@@ -107,27 +109,42 @@ def export_clouds(job: Job, adjustment: Adjustment, folder: Path, executor: Exec
 
 def check_files(job: Job, adjustment: Adjustment, exported: list[Exported]) -> Adjustment:
     """The adjustment, with what reading and writing its files has shown."""
-    notes = [*job.notes, *adjustment.file_notes]
+    notes = list(adjustment.file_notes)
     if exported and (bare := [name for name in adjustment.scans if name not in job.clouds]):
         notes.append(f"no cloud is named for the scans {listing(bare)}, so none is exported for them")
     notes += [note for each in exported for note in each.notes]
-    doubts = _ties_off_their_clouds(adjustment, {name: xyz for each in exported for name, xyz in each.samples.items()})
-    return replace(adjustment, file_doubts=tuple(doubts), file_notes=tuple(_grouped(notes, job.inputs)))
+    samples = {name: xyz for each in exported for name, xyz in each.samples.items()}
+    doubts = tuple(_ties_off_their_clouds(job, adjustment, samples))
+    return replace(adjustment, outlines=samples, file_doubts=doubts, file_notes=tuple(_grouped(notes, job.inputs)))
 
 
-def _ties_off_their_clouds(adjustment: Adjustment, samples: dict[str, Floats]) -> Iterator[Finding]:
+def _ties_off_their_clouds(job: Job, adjustment: Adjustment, samples: dict[str, Floats]) -> Iterator[Finding]:
     """Ties in another frame or unit than their cloud give a perfect adjustment and a wrong cloud."""
-    astray = []
+    astray, remedy = list[str](), "check that both have one unit and one frame (stored_poses)"
     for scan, name in enumerate(adjustment.scans):
         if len(samples.get(name, ())) > 1 and len(ties := adjustment.block.ties_of(scan)) > 1:
-            ties = moved(adjustment.matrices[scan], ties)
+            of_ties, of_cloud = job.tie_units[name], job.clouds[name].units
+            ties, alike = (moved(adjustment.matrices[scan], ties * by) for by in (1.0, of_cloud.sizes / of_ties.sizes))
+            if of_ties != of_cloud and FAR_BETTER * _distance(alike, samples[name]) < _distance(ties, samples[name]):
+                read = f"they were read in {of_ties} and the cloud in {of_cloud}, but they fit if both have one unit"
+                astray, remedy = (
+                    [*astray, name],
+                    f"{read}: state it, as in units: {max(of_ties, of_cloud, key=METRES.__ne__).name}",
+                )
+                continue
             low, high = samples[name].min(axis=0), samples[name].max(axis=0)
             outside, size = np.median(lengths(ties - np.clip(ties, low, high))), lengths(high - low)
             if outside > size or size > 300 * lengths(np.ptp(ties, axis=0)):
                 astray.append(name)
     if astray:
         fault = f"the ties of {listing(astray)} do not lie on the scan's cloud"
-        yield Finding("ties-off-cloud", fault, "check that both have one unit and one frame (stored_poses)", astray)
+        yield Finding("ties-off-cloud", fault, remedy, astray)
+
+
+def _distance(ties: Floats, samples: Floats) -> float:
+    from scipy.spatial import cKDTree
+
+    return float(np.median(cKDTree(samples, balanced_tree=False).query(ties)[0]))
 
 
 def _grouped(notes: list[str], inputs: tuple[Path, ...]) -> list[str]:

@@ -22,9 +22,10 @@ from pydantic import (
 from gpa.adjustment.observations.registry import MEASUREMENTS
 from gpa.errors import ControlError, InputError
 from gpa.formats.registry import OUTPUT_SUFFIXES
-from gpa.formats.tables.headings import length_unit
 from gpa.formats.yaml_tree import Node, read_yaml
+from gpa.geometry.frame import ESTIMATE
 from gpa.geometry.models import MODEL_NAMES
+from gpa.geometry.units import Units
 from gpa.pairwise.snooping import SIGNIFICANCE
 
 Route = tuple[int | str, ...]  # the keys and places in lists that lead to a value
@@ -87,13 +88,35 @@ SigmaEntry = Annotated[
 PosesEntry = Annotated[
     Annotated[str, Tag("one value")] | Annotated[dict[str, list[list[float]]], Tag("a mapping")], Discriminator(_shape)
 ]
+GroundSigma = Annotated[
+    Annotated[Length, Tag("one value")] | Annotated[list[Length], Field(min_length=3, max_length=3), Tag("a list")],
+    Discriminator(_shape),
+]
+UnitsEntry = Annotated[str, BeforeValidator(lambda given: Units.named(given).name)]
+Number = Annotated[float, Field(allow_inf_nan=False)]
+Estimate = Annotated[Annotated[Literal["estimate"], Lower], Tag(ESTIMATE)]
+
+
+class Deflection(_Section):
+    xi: Number
+    eta: Number
+
+
+ScaleFactorEntry = Annotated[
+    Estimate | Annotated[Number, Tag("one value")],
+    Discriminator(lambda given: ESTIMATE if _lower(given) == ESTIMATE else "one value"),
+]
+DeflectionEntry = Annotated[
+    Estimate | Annotated[Deflection, Tag("a mapping")],
+    Discriminator(lambda given: "a mapping" if _shape(given) == "a mapping" else ESTIMATE),
+]
 Columns = Annotated[list[str], BeforeValidator(lambda names: [name or "skip" for name in _listed(names)])]
 
 
 class TableEntry(_Section):
     file: str
     columns: Columns | None = None
-    units: Annotated[str, BeforeValidator(length_unit)] | None = None
+    units: UnitsEntry | None = None
     sheet: str | None = None
 
 
@@ -106,6 +129,7 @@ class ScanEntry(_Section):
     index: Annotated[int, Field(ge=1)] | None = None
     ties: TableKey | None = None
     sigma: SigmaEntry | None = None
+    ground_sigma: GroundSigma | None = None
     model: ModelName | None = None
 
 
@@ -115,6 +139,7 @@ class Output(_Section):
     merge: bool = False
     voxel: Length | None = None
     crs: str | None = None
+    units: UnitsEntry | None = None
 
 
 class MatchingEntry(_Section):
@@ -143,8 +168,14 @@ class Config(_Measurements):
     check: Annotated[list[str], BeforeValidator(_listed)] = Field([])
     poses: PosesEntry | None = None
     stored_poses: Annotated[Literal["start", "apply", "ignore"], Lower] = "start"
+    units: UnitsEntry | None = None
+    crs: str | None = None
+    geoid_height: Number | None = None
+    deflection: DeflectionEntry | None = None
+    scale_factor: ScaleFactorEntry | None = None
     model: ModelName = "rigid"
     sigma: SigmaEntry | None = None
+    ground_sigma: GroundSigma | None = None
     sigma_frame: Annotated[Literal["scan", "common"], Lower] = "scan"
     reference: str | None = None
     datum: Annotated[Literal["reference", "minimum-trace"], Lower] = "reference"
@@ -166,6 +197,7 @@ _SECTIONS: dict[str, type[_Section]] = {
     "control": TableEntry,
     **dict.fromkeys(_TABLES, TableEntry),
     "sigma": InstrumentSigma,
+    "deflection": Deflection,
     "matching": MatchingEntry,
     "cluster": ClusterEntry,
 }
@@ -192,7 +224,8 @@ class ConfigFile:
             if str(error).startswith(tuple(map(str, inputs))):
                 raise
             key, _, problem = str(error).partition(": ")
-            raise (self.error((key,), problem) if key in Config.model_fields else self.error((), error)) from None
+            route = tuple(key.split("."))
+            raise (self.error(route, problem) if route[0] in Config.model_fields else self.error((), error)) from None
 
 
 def read_config(path: Path, notes: list[str]) -> ConfigFile:

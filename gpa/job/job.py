@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from gpa.adjustment.survey import Survey
@@ -10,6 +10,7 @@ from gpa.formats.clouds.cloud import Cloud, StoredScan
 from gpa.formats.output_folder import OutputFolder
 from gpa.geometry.arrays import Floats
 from gpa.geometry.transform import Transform
+from gpa.geometry.units import METRES, Units
 from gpa.job.config import Config, ConfigFile
 from gpa.runtime.cluster import ClusterExecutor
 from gpa.runtime.executor import Executor
@@ -18,14 +19,22 @@ from gpa.runtime.progress import Progress
 
 @dataclass(frozen=True)
 class ScanCloud:
-    stored: StoredScan
+    stored: StoredScan  # with its units, whether stated or assumed
     scan_from_stored: Transform  # the stored pose if it is applied on reading, or else the identity
 
+    @property
+    def units(self) -> Units:
+        return self.stored.units or METRES
+
+    @property
+    def scan_from_file(self) -> Transform:
+        return self.scan_from_stored @ self.units.to_metres
+
     def points(self) -> Iterator[Floats]:
-        return (self.scan_from_stored.apply(chunk.xyz) for chunk in self.stored.chunks())
+        return (self.scan_from_file.apply(chunk.xyz) for chunk in self.stored.chunks())
 
     def whole(self) -> Cloud:
-        return self.stored.whole().moved(self.scan_from_stored)
+        return self.stored.whole().moved(self.scan_from_stored, self.units)
 
 
 @dataclass(frozen=True)
@@ -37,18 +46,13 @@ class Job:
     clouds: dict[str, ScanCloud]
     matches_clouds: bool
     control_path: Path | None
-    crs: str | None  # as WKT
     converted_from: dict[str, str]  # the units of the source (ties) and target (control)
+    tie_units: dict[str, Units]  # by scan
     notes: tuple[str, ...]
 
     @property
     def config(self) -> Config:
         return self.file.config
-
-    @property
-    def in_no_datum(self) -> "Job":
-        """For a group in a frame of its own, whose files must not claim the job's CRS."""
-        return replace(self, crs=None, notes=())
 
     @contextmanager
     def executor(self, progress: Progress) -> Iterator[Executor]:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from gpa.errors import natural_order
 from gpa.formats.output_folder import OutputFolder
-from gpa.formats.tables.layout import TableSpec
+from gpa.formats.tables.layout import Assumed, TableSpec
 from gpa.job.config import ConfigFile, Route, TableEntry
 
 
@@ -20,6 +20,7 @@ class Finder:
     folder: OutputFolder
     notes: list[str]
     inputs: list[Path]
+    assumed: Assumed  # of the files that state no unit
     claimed: list[Path] = field(default_factory=list)  # tables with a key of their own, which no pattern is to match
     control_path: Path | None = None
 
@@ -46,9 +47,10 @@ class Finder:
         self.inputs += found
         return found
 
-    def specs(self, entry: TableEntry, route: Route) -> list[TableSpec]:
+    def specs(self, entry: TableEntry, route: Route, assumed: Assumed | None = None) -> list[TableSpec]:
         columns = None if entry.columns is None else tuple(entry.columns)
-        return [TableSpec(path, columns, entry.units, entry.sheet) for path in self.paths(entry.file, route)]
+        stated = columns, entry.units, entry.sheet
+        return [TableSpec(path, *stated, assumed=assumed or self.assumed) for path in self.paths(entry.file, route)]
 
 
 def joined(base: Path, pattern: str) -> Path:

@@ -1,5 +1,6 @@
 """The record of a run: what went in, and the results that came out."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,18 @@ from gpa.formats.clouds.write import Exported
 from gpa.formats.files import sha256
 from gpa.formats.output_folder import CONFIG, REPORT
 from gpa.formats.results import Provenance, write_results
+from gpa.geometry.units import METRES, Units
 from gpa.job.job import Job
 from gpa.job.paths import joined, relative_path
 from gpa.report.page import write_report
 from gpa.runtime.executor import Executor
+
+
+@dataclass(frozen=True)
+class Record:
+    job: Job
+    settings: str  # the resolved config
+    checksums: dict[Path, str]
 
 
 def checksum_inputs(job: Job, executor: Executor) -> dict[Path, str]:
@@ -29,12 +38,12 @@ def write_config(job: Job, adjustment: Adjustment, folder: Path) -> str:
     return settings
 
 
-def write_record(
-    job: Job, adjustment: Adjustment, settings: str, checksums: dict[Path, str], exported: list[Exported], folder: Path
-) -> None:
-    path = job.file.path
-    named = {relative_path(file, path.parent): digest for file, digest in checksums.items()}
-    provenance = Provenance(path.stem, settings, named, job.config.stored_poses, job.converted_from, exported)
+def write_record(record: Record, adjustment: Adjustment, exported: list[Exported], folder: Path) -> None:
+    job, path = record.job, record.job.file.path
+    named = {relative_path(file, path.parent): digest for file, digest in record.checksums.items()}
+    clouds = {name: cloud.units for name, cloud in job.clouds.items() if cloud.units != METRES}
+    units = job.converted_from, Units.named(job.config.units) if job.config.units else None, clouds
+    provenance = Provenance(path.stem, record.settings, named, job.config.stored_poses, *units, exported)
     folder.mkdir(parents=True, exist_ok=True)
     write_report(folder / REPORT, adjustment, provenance)
     write_results(folder, adjustment, provenance)

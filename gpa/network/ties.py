@@ -52,6 +52,7 @@ class Ties:
         stated = covariances(self.xyz, "the tie table", weight=weight, sigma=sigma, covariance=covariance)
         self.has_weights = stated is not None
         self.covariance: Floats = np.broadcast_to(np.eye(3), (len(self), 3, 3)) if stated is None else stated
+        self.on_ground: Bools = np.zeros(len(self), bool)  # rows whose covariance is not in their scan's own unit
 
     def __len__(self) -> int:
         return len(self.xyz)

@@ -12,7 +12,7 @@ from gpa.errors import counted
 from gpa.formats.results import Provenance
 from gpa.geometry.arrays import rms
 from gpa.report import charts, plan, tables
-from gpa.report.words import datum_in_words, global_test_in_words, millimetres, sigma0_in_words
+from gpa.report.words import coordinates_in_words, datum_in_words, global_test_in_words, millimetres, sigma0_in_words
 
 # Rows in the page at first, and rows that it carries for sorting. The CSV files hold them all.
 FIRST_ROWS = 25
@@ -33,6 +33,7 @@ def write_report(path: Path, adjustment: Adjustment, provenance: Provenance) -> 
         provenance=provenance,
         version=__version__,
         date=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
+        coordinates=coordinates_in_words(adjustment),
         figures=list(_figures(adjustment)),
         plan=plan.network_plan(adjustment),
         clouds=plan.cloud_plan(adjustment, samples),

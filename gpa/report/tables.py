@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from gpa.adjustment.observations.cloud_links import CloudLink
 from gpa.errors import listing
 from gpa.formats.output_folder import folders_apart
 from gpa.geometry.arrays import Floats, Groups, Ints, lengths
+from gpa.geometry.models.model import SCALE
+from gpa.geometry.units import Units
 from gpa.geometry.weights import ARCSECOND
 from gpa.report.words import NONE, millimetres, number, weaker_check_in_words
 
@@ -64,6 +67,14 @@ def by_axis(heading: str, values: Floats, form: Callable[[float], str]) -> list[
     return [(heading.format(axis), column, form) for axis, column in zip("xyz", values.T, strict=True)]
 
 
+def coordinates(xyz: Floats, units: Units) -> list[Column]:
+    by_axis = zip("xyz", xyz.T, (units.horizontal, units.horizontal, units.vertical), strict=True)
+    return [
+        (f"{axis} ({unit.name})", own, partial(number, decimals=9 if unit.is_angle else 4))
+        for axis, own, unit in by_axis
+    ]
+
+
 def scans(adjustment: Adjustment, most: int) -> Table:
     by_scan, sightings = adjustment.block.by_scan, adjustment.block.sighted
     worst = by_scan.reduce(np.maximum, (lengths(adjustment.offsets) * adjustment.kept)[sightings], np.nan)
@@ -87,9 +98,13 @@ def scans(adjustment: Adjustment, most: int) -> Table:
     columns += [
         ("σ position (mm)", adjustment.station_sigmas[:, 0], millimetres),
         ("σ rotation (″)", adjustment.station_sigmas[:, 1] / ARCSECOND, lambda value: number(value, 1)),
-        *by_axis("{} (m)", adjustment.stations, metres),
+        *coordinates(adjustment.delivered.stations, adjustment.delivered.units),
     ]
-    if (scales := adjustment.state.poses.scale).std() > 0 or scales[0, 0] != 1:
+    if adjustment.delivered.delivery.linear_map is None:
+        errors = adjustment.delivered.matrix_errors * adjustment.delivered.units.length.size
+        columns.append(("Matrix error (mm)", errors, millimetres))
+    scales = adjustment.state.poses.scale
+    if adjustment.block.models.widest.has(SCALE) and (scales != 1).any():
         uniform = not np.ptp(scales, axis=1).any()
         columns += by_axis("Scale" if uniform else "Scale {}", scales, "{:.7f}".format)[: 1 if uniform else 3]
     return table("scans", "Scans", columns, worst_first(badness) if len(adjustment.scans) > most else None, most)
@@ -169,7 +184,7 @@ def points(adjustment: Adjustment, most: int) -> Table:
         ("Point", adjustment.points, None),
         ("Role", adjustment.roles, None),
         ("Sightings", adjustment.seen, count),
-        *by_axis("{} (m)", adjustment.xyz, metres),
+        *coordinates(adjustment.delivered.xyz, adjustment.delivered.units),
         *by_axis("σ{} (mm)", sigmas, millimetres),
         ("95% semi-major (mm)", adjustment.semi_axes[:, 0], millimetres),
     ]
@@ -185,7 +200,7 @@ def observations(adjustment: Adjustment, kind: int, most: int) -> Table:
     offsets, size = adjustment.offsets[rows], lengths(adjustment.offsets[rows])
     misfit = bias = np.full(len(rows), np.nan)
     if reliability := adjustment.reliability:
-        misfit, bias = reliability.ground_sizes(rows), reliability.ground_bias[rows]
+        misfit, bias = reliability.ground_sizes(rows), reliability.detectable_bias[rows]
     unchecked = tests.unchecked[rows]
     ends: list[tuple[str, object]] = [("Scan", residuals.scan)] * bool(own.scans)
     ends += [("Point", residuals.point), ("To", residuals.to)][: len(own.points)]
@@ -227,7 +242,7 @@ def rejections(adjustment: Adjustment, most: int) -> Table:
     columns: list[Column] = [
         ("Scan", [f"({each.kind})" if each.scan is None else each.scan for each in rejected], None),
         ("Point", [each.point if each.to is None else f"{each.point}–{each.to}" for each in rejected], None),
-        ("Size (mm)", [each.ground_size for each in rejected], millimetres),
+        ("Size (mm)", [each.size for each in rejected], millimetres),
         ("Statistic", [each.statistic for each in rejected], number),
         ("Critical", [each.critical for each in rejected], number),
         ("Remark", [each.remark or NONE for each in rejected], None),

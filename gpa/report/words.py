@@ -1,4 +1,4 @@
-"""Figures as text. Lengths are taken to be metres and shown in millimetres."""
+"""Figures as text. Lengths come in metres, and small ones are shown in millimetres."""
 
 import math
 
@@ -50,6 +50,35 @@ def datum_in_words(adjustment: Adjustment) -> str:
         count, rows = int(adjustment.kept[block.row_kind == kind].sum()), block.observations[kind]
         extra = f" and {counted(count, rows.name)}{extra}"
     return f"reference scan {adjustment.reference}{extra}"
+
+
+def coordinates_in_words(adjustment: Adjustment) -> list[str]:
+    """Sentences on the unit, the grid and the vertical."""
+    delivered = adjustment.delivered
+    crs, scale, deflection = delivered.delivery.crs, delivered.scale_factor, delivered.deflection
+    found = [f"Coordinates are in {delivered.units}{f', in {crs.name}' if crs else ''}."]
+    if scale is not None:
+        sigma = "" if scale.sigma is None else f", estimated with σ {1e6 * scale.sigma:.2g} ppm"
+        spread = f", from {scale.lowest:.7f} to {scale.highest:.7f}" * (scale.highest - scale.lowest > 1e-7)
+        found.append(
+            f"The combined scale factor is {scale.value:.7f} ({1e6 * (scale.value - 1):+.1f} ppm){spread}{sigma}."
+        )
+    if deflection is not None:
+        sigmas = [
+            f" (σ {each:.1f}″)" if each is not None else "" for each in (deflection.sigma_xi, deflection.sigma_eta)
+        ]
+        found.append(
+            f"The vertical is deflected by ξ {deflection.xi:.1f}″{sigmas[0]} and η {deflection.eta:.1f}″{sigmas[1]}."
+        )
+    if delivered.delivery.linear_map is None:
+        worst, over = (
+            delivered.matrix_errors.max() * delivered.units.length.size,
+            "cloud" if adjustment.outlines else "ties",
+        )
+        found.append(
+            f"A scan's matrix departs from the exact projection by up to {millimetres(worst)} mm over its {over}."
+        )
+    return found
 
 
 def weaker_check_in_words(adjustment: Adjustment) -> str:

@@ -78,11 +78,11 @@ def test_residuals_csv(job):
     for key, each in job.own.judged.items():
         assert parsed(by_name[key]) == {
             **dict(zip(("vx", "vy", "vz"), map(metres, each.residual), strict=True)),
-            "length": metres(length(each.residual)),
+            "length": metres(length(each.to_world @ np.nan_to_num(each.residual))),
             "redundancy": figure(each.redundancy),
             "statistic": figure(each.statistic),
             "critical": figure(each.critical),
-            "detectable_bias": pytest.approx(each.detectable_bias(), rel=BIAS_TOLERANCE, nan_ok=True),
+            "detectable_bias": pytest.approx(each.detectable_bias(in_world=True), rel=BIAS_TOLERANCE, nan_ok=True),
             "status": each.status,
         }, key
 
@@ -157,7 +157,7 @@ def test_the_rejections_in_result_json(job):
             "point": each.point,
             "kind": "sighting" if each.scan else "control",
             "error": metres(each.error),
-            "size": metres(length(each.error)),
+            "size": metres(each.misfit),
             "statistic": figure(each.statistic),
             "critical": figure(each.critical),
         }

@@ -75,6 +75,16 @@ def _run(folder: Path, merge: bool) -> Timing:
     return timed(partial(gpa.run, folder / "job.yaml"))[0]
 
 
+def _run_in_a_map_grid(folder: Path) -> Timing:
+    points = gpa.run(folder / "job.yaml").points
+    xyz = np.array(list(points.values())) + np.array([650_000, 5_240_000, 600])
+    write_csv(folder / "control.csv", {"point": points, **dict(zip("xyz", xyz.T, strict=True))})
+    (folder / "job.yaml").write_text(
+        "ties: ties.csv\nscans: [a.las, b.las]\ncontrol: control.csv\ncrs: EPSG:25832\noutput: {format: las}\n"
+    )
+    return timed(partial(gpa.run, folder / "job.yaml"))[0]
+
+
 def _read_ply(path: Path, reader: str) -> Timing:
     if reader == "gpa":
         return timed(lambda: open_scans(path)[0].whole())[0]
@@ -96,6 +106,7 @@ def files() -> str:
             ("two LAS files of 20 million points", "laspy, copying", copy, copy),
             ("", "`gpa.run`: checksums, export and report", apart(_run, folder, False), copy),
             ("", "the same, merged", apart(_run, folder, True), copy),
+            ("", "the same, unmerged and projected into a `crs`", apart(_run_in_a_map_grid, folder), copy),
             ("a binary PLY of 5 million points", "Open3D, reading", theirs, theirs),
             ("", "gpa, reading", apart(_read_ply, folder / "a.ply", "gpa"), theirs),
             (

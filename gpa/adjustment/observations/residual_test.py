@@ -10,11 +10,11 @@ from gpa.geometry.moments import trace
 
 if TYPE_CHECKING:
     from gpa.adjustment.problem import State
-    from gpa.adjustment.sparse.normal import Normal
+    from gpa.adjustment.sparse.bordered import NormalEquations
 
 
 class ResidualTest:
-    def __init__(self, normal: "Normal", unreduced: "State", kind: int, kept: Bools) -> None:
+    def __init__(self, normal: "NormalEquations", unreduced: "State", kind: int, kept: Bools) -> None:
         """`unreduced` has every row at its full weight, against the solution that `normal` belongs to."""
         self.normal, self.unreduced, self.kind, self.kept = normal, unreduced, kind, kept
         self.full = unreduced.kinds[kind]

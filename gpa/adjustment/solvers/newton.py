@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpa.adjustment.problem import State
-from gpa.adjustment.sparse.normal import Normal
+from gpa.adjustment.sparse.bordered import NormalEquations, normal_equations
 from gpa.geometry.arrays import Floats, lengths
 from gpa.runtime.progress import Progress, silent
 
@@ -46,7 +46,7 @@ def downhill(state: State, step: Floats) -> State | None:
 def distance_to_optimum(state: State) -> float:
     """How far the next Gauss-Newton step would move a point."""
     try:
-        ahead = state.moved_to(state.poses.stepped(Normal(state).step(state.right_hand_side)))
+        ahead = state.moved_to(state.poses.stepped(normal_equations(state).step(state.right_hand_side)))
     except np.linalg.LinAlgError:
         return float("inf")
     return float(lengths(ahead.points - state.points).max(initial=0.0))
@@ -55,7 +55,7 @@ def distance_to_optimum(state: State) -> float:
 class _Lbfgs:
     """One factorisation, kept useful as the poses move on by what the steps since have shown (L-BFGS)."""
 
-    def __init__(self, normal: Normal) -> None:
+    def __init__(self, normal: NormalEquations) -> None:
         self._normal = normal
         self._pairs: list[tuple[Floats, Floats, float]] = []
 
@@ -90,7 +90,7 @@ def newton(
         progress("Adjusting", len(history) - 1, None)
         if stepper is None:
             try:
-                stepper, decrements = _Lbfgs(Normal(state, damping)), []
+                stepper, decrements = _Lbfgs(normal_equations(state, damping)), []
             except np.linalg.LinAlgError:
                 damping = max(100 * damping, _LEAST_DAMPING)
                 continue

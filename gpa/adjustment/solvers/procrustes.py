@@ -12,7 +12,7 @@ from gpa.adjustment.problem import State
 from gpa.adjustment.solvers.newton import Solved, downhill, has_converged, newton_decrement
 from gpa.adjustment.sparse.normal import Normal
 from gpa.geometry.arrays import times
-from gpa.geometry.models.model import STRETCHES
+from gpa.geometry.models.model import STRETCHES, TILTS
 from gpa.geometry.moments import Moments
 from gpa.geometry.poses import Poses
 from gpa.runtime.progress import Progress, silent
@@ -25,6 +25,7 @@ _ROUNDS_BETWEEN_FORECASTS = 200
 def procrustes(start: State, progress: Progress = silent) -> Solved:
     problem, model = start.problem, start.poses.model
     uniform = problem.models.common == model and not model.has(STRETCHES)
+    uniform &= model.has(TILTS) or not start.poses.rotation[:, 2, :2].any()  # each may stand on its own vertical
     # Where moving the whole network changes nothing, the reference moves too (far quicker), and is put back after.
     held = np.flatnonzero(~problem.free.any(axis=1))
     floating = uniform and len(held) == 1 and all(rows.is_invariant for rows in problem.observations)

@@ -26,30 +26,34 @@ _MOST_CHANGES = 3
 _SPREAD = 0.25
 
 
+def adjust_kept(block: Block, kept: Bools, poses: Poses, progress: Progress) -> Adjustment:
+    solved = newton(block.starting_state(kept, poses), progress)
+    return Adjustment(block, *solved, kept, np.zeros_like(kept), known_reliability=assess(block, solved.state, kept))
+
+
 def search(block: Block, progress: Progress) -> tuple[Adjustment, Bools]:
     """The adjustment without the blunders; and the rows that a scan needs, but that are too wrong to keep it on."""
     kept, nothing = np.ones(len(block.rows), bool), np.zeros(len(block.rows), bool)
-
-    def adjust(kept: Bools, poses: Poses) -> Adjustment:
-        solved = newton(block.starting_state(kept, poses), progress)
-        return Adjustment(block, *solved, kept, nothing, known_reliability=assess(block, solved.state, kept))
-
     poses = block.start
     if not block.seed.gross_errors:
-        found = adjust(kept, poses)
+        found = adjust_kept(block, kept, poses, progress)
         if found.reliability and not found.reliability.tests.failed.any() and not found.reliability.tests.masked:
             return found, nothing
         poses = found.state.poses if found.converged else poses
     if block.redundancy <= 0:
-        return adjust(kept, poses), nothing
+        return adjust_kept(block, kept, poses, progress), nothing
 
     poses, misfit = robust_adjustment(block, poses, progress)
-    kept = _first_selection(block, misfit)
-    kept |= _needed(block, kept)
+    return snoop(block, _first_selection(block, misfit), poses, progress)
+
+
+def snoop(block: Block, kept: Bools, poses: Poses, progress: Progress) -> tuple[Adjustment, Bools]:
+    """As `search`, from a first choice of the rows."""
+    kept, nothing = kept | needed_rows(block, kept), np.zeros(len(kept), bool)
     needed, changes = nothing.copy(), np.zeros(len(kept), int)
     for done in range(_MOST_ROUNDS + 1):
         progress("Testing for blunders", done, None)
-        found = adjust(kept, poses)
+        found = adjust_kept(block, kept, poses, progress)
         if found.reliability is None:
             return found, nothing
         poses, tests = found.state.poses, found.reliability.tests
@@ -60,7 +64,7 @@ def search(block: Block, progress: Progress) -> tuple[Adjustment, Bools]:
         if done == _MOST_ROUNDS or not (worst.any() or cleared.any()):
             break
         if worst.any():
-            newly_needed = _needed(block, (kept | cleared) & ~worst) & worst
+            newly_needed = needed_rows(block, (kept | cleared) & ~worst) & worst
             needed |= newly_needed
             if (untenable := _untenable(block, found.reliability, newly_needed)).any():
                 return found, untenable
@@ -92,7 +96,7 @@ def _worst(block: Block, gain: Floats, failed: Bools, needed: Bools) -> Bools:
     return worst & ~needed
 
 
-def _needed(block: Block, kept: Bools) -> Bools:
+def needed_rows(block: Block, kept: Bools) -> Bools:
     """Which of the rows left out hold the block together."""
     needed, point = np.zeros(len(kept), bool), block.row_ends[1]
     for kind in block.datum_kinds:

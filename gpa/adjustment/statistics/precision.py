@@ -5,19 +5,21 @@ from functools import cached_property
 import numpy as np
 
 from gpa.adjustment.block import stations_in_scans
+from gpa.adjustment.sparse.bordered import Bordered
 from gpa.adjustment.statistics.reliability import Reliability
-from gpa.geometry.arrays import Floats, gram, times, transposed
-from gpa.geometry.models.model import SCALE_BASIS, STRETCHES
+from gpa.geometry.arrays import Floats, gram, sandwich, times, transposed
+from gpa.geometry.models.model import SCALE_BASIS, STRETCHES, TILTS
+from gpa.geometry.units import METRES, Units
 from gpa.pairwise.snooping import GlobalTest, chi_square_critical, f_critical
 
 _LEAST_COMPONENT_REDUNDANCY = 0.5
 
 
 class Precision:
-    """In the world frame, and scaled by σ0². With no redundancy the given sigmas stand in, or else NaN."""
+    """Along east, north and up, and scaled by σ0². With no redundancy the given sigmas stand in, or else NaN."""
 
-    def __init__(self, reliability: Reliability) -> None:
-        self._reliability = reliability
+    def __init__(self, reliability: Reliability, units: Units = METRES) -> None:
+        self._reliability, self._units = reliability, units
         self._block, self._state = reliability.block, reliability.state
         self._redundancy = self._state.problem.redundancy
         self._has_sigmas = self._block.survey.ties.has_sigmas
@@ -51,10 +53,26 @@ class Precision:
 
         return moved(cofactors.scans, on_scans, scans), moved(cofactors.points, on_points, points)
 
+    def _local_axes(self, places: Floats) -> Floats:
+        """(n, 3, 3) from the frame's axes to east, north and up at centred places."""
+        return transposed(self._block.survey.frame.grid.east_north_up(places + self._block.origin))
+
+    def _at_points(self, matrices: Floats) -> Floats:
+        if self._block.survey.frame.grid.linear_map is None:
+            matrices = sandwich(axes := self._local_axes(self._state.points), matrices, axes)
+        return matrices / self._units.length.size**2
+
     @cached_property
     def point_covariances(self) -> Floats:
-        """(points, 3, 3), in the order of the result's points."""
-        return self._variance * self._cofactors[1]
+        """(points, 3, 3), in the order of the result's points. Each axis is in its own unit."""
+        by_axis = self._units.length.size / self._units.length_sizes
+        return self._variance * self._at_points(self._cofactors[1]) * np.outer(by_axis, by_axis)
+
+    @cached_property
+    def shared_covariance(self) -> Floats:
+        """Of the unknowns that the scans share: their tilts about the frame's axes, then their log-scale."""
+        normal = self._reliability.normal
+        return self._variance * normal.shared_cofactor if isinstance(normal, Bordered) else np.zeros((0, 0))
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -68,6 +86,13 @@ class Precision:
         change[:, :3] = poses.model.motion(times(poses.linear, places - self._block.centres), poses.rotation)
         if poses.model.has(STRETCHES):
             change[:, 6:, 6:] = SCALE_BASIS
+        if self._block.survey.frame.grid.linear_map is None:
+            terms, axes = poses.model.terms, np.tile(np.eye(9), (len(places), 1, 1))
+            axes[:, :3, :3] = self._local_axes(poses.position)
+            if poses.model.has(TILTS):
+                axes[:, 3:6, 3:6] = axes[:, :3, :3]
+            change = axes[:, terms][:, :, terms] @ change
+        change[:, :3] /= self._units.length.size
         return self._variance * change @ self._cofactors[0] @ transposed(change)
 
     @cached_property
@@ -96,7 +121,7 @@ class Precision:
 
     def ellipsoids(self, confidence: float = 0.95) -> tuple[Floats, Floats]:
         """The points' error ellipsoids: semi-axes (points, 3), longest first, and their directions as rows."""
-        variances, directions = np.linalg.eigh(self._cofactors[1])
+        variances, directions = np.linalg.eigh(self._at_points(self._cofactors[1]))
         semi_axes = self.confidence_factor(3, confidence) * np.sqrt(self._variance * np.maximum(variances, 0.0))
         return semi_axes[:, ::-1], transposed(directions)[:, ::-1]
 
@@ -105,7 +130,7 @@ class Precision:
         """(points, 3, 3): how the sightings scatter about each point (Akca 2003, eq. 81). It is not a covariance."""
         by_point, kept = self._block.by_point, self._reliability.kept[self._block.sighted]
         offsets = (self._state.offsets[self._block.sighted] * kept[:, None])[:, None, :]
-        return by_point.sum(gram(offsets, offsets)) / np.maximum(by_point.sum(kept), 1)[:, None, None]
+        return self._at_points(by_point.sum(gram(offsets, offsets)) / np.maximum(by_point.sum(kept), 1)[:, None, None])
 
     @property
     def global_test(self) -> GlobalTest | None:

@@ -19,12 +19,11 @@ class Rejection:
     scan: str | None  # None where no scan observed it, as for a control point
     point: str
     error: tuple[float, ...]  # as the other observations see it: in the scan's frame, or else the world's
-    size: float
+    size: float  # its length on the ground, which differs for a scaled scan
     statistic: float
     critical: float
     rivals: tuple[tuple[str | None, str], ...]  # (scan, point) of those that it cannot be told from; A–B for two
     suggestion: str | None  # the target on which it sits
-    ground_size: float  # `size` in the world's unit, which differs for a scaled scan
     kind: str
     to: str | None  # its second point
     points: tuple[str, ...]  # its own and its rivals'
@@ -51,11 +50,11 @@ def describe(reliability: Reliability, rows: Ints) -> list[Rejection]:
         remarks = [] if target is None else [f"sits on {target}: probably mislabelled"]
         if own := rivals.get(row, []):
             remarks.append("cannot be told from " + " or ".join(map(block.label, own[:3])))
-        evidence = tuple(error.tolist()), float(lengths(error)), float(tests.statistic[row]), float(tests.critical[row])
+        evidence = tuple(error.tolist()), float(size), float(tests.statistic[row]), float(tests.critical[row])
         others = tuple((scan, a if b is None else f"{a}–{b}") for scan, a, b in map(block.names_of, own))
         kind = block.observations[block.row_kind[row]].name
         words = tuple(dict.fromkeys(block.concerning([row, *own])["points"])), block.label(row), "; ".join(remarks)
-        found.append(Rejection(scan, point, *evidence, others, target, float(size), kind, to, *words))
+        found.append(Rejection(scan, point, *evidence, others, target, kind, to, *words))
     return found
 
 

@@ -7,15 +7,14 @@ import numpy as np
 from gpa.adjustment.block import Block
 from gpa.adjustment.observations.residual_test import ResidualTest
 from gpa.adjustment.problem import State
-from gpa.adjustment.sparse.normal import Normal
+from gpa.adjustment.sparse.bordered import normal_equations
 from gpa.geometry.arrays import Bools, Floats, Ints, lengths, padded, squared, times, transposed
 from gpa.geometry.models.model import SCALE
 from gpa.geometry.moments import trace
+from gpa.pairwise.explanations import RIVAL_MARGIN
 from gpa.pairwise.snooping import Snooping, pseudo_inverse_root
 from gpa.runtime.blas import threads_for
 
-# Another observation is a rival if blaming it instead is at most e³ = 20 times less likely.
-_RIVAL_MARGIN = 6.0
 # Finding rivals takes a solve for each rejection; this bounds rejections × observations.
 _RIVAL_WORK = 2_000_000
 
@@ -26,7 +25,7 @@ class Reliability:
     def __init__(self, block: Block, state: State, kept: Bools) -> None:
         self.block, self.state, self.kept = block, state, kept
         with threads_for(len(block.scans)):
-            self.normal = Normal(state)
+            self.normal = normal_equations(state)
             self.cofactors = self.normal.cofactors
         self.unreduced = state.weighed_by(block)
         self.kinds: list[ResidualTest] = []
@@ -59,6 +58,9 @@ class Reliability:
         block, cost, redundancy = self.block, self.state.cost, self.state.problem.redundancy
         vector = np.concatenate([padded(each.vector, 3) for each in self._tested])
         cofactor = np.concatenate([padded(each.cofactor, 3, 3) for each in self._tested])
+        if block.control_is_faint:
+            redundancy = round(sum(each.redundancy.sum() for each in self.kinds if not each.full.rows.is_datum))
+            cost, cofactor[block.is_datum] = cost - float(squared(self.state.whitened[block.is_datum]).sum()), 0.0
         if self._flat:
             redundancy -= round(float(cofactor[block.sighted, 2, 2] @ self.kept[block.sighted]))
             cofactor[:, 2, :] = cofactor[:, :, 2] = 0.0
@@ -78,13 +80,9 @@ class Reliability:
 
     @cached_property
     def detectable_bias(self) -> Floats:
-        return self.tests.detectable_bias(self.unwhiten, self._axes)
-
-    @cached_property
-    def ground_bias(self) -> Floats:
-        """The detectable bias in the world's unit."""
+        """On the ground."""
         is_scaled = self.state.poses.model.has(SCALE)
-        return self.tests.detectable_bias(self._to_ground, self._axes) if is_scaled else self.detectable_bias
+        return self.tests.detectable_bias(self._to_ground if is_scaled else self.unwhiten, self._axes)
 
     def errors(self, rows: Ints) -> Floats:
         """Of some rows, as all the others see them, in the frames that they were measured in."""
@@ -131,7 +129,7 @@ class Reliability:
         vector = tests.vector[touched] - effect @ (root @ tests.vector[row])
         roots, _ = pseudo_inverse_root(tests.cofactor[touched] + effect @ transposed(effect))
         gain = squared(times(roots, vector))
-        alike = gain >= tests.gain[row] * (1 - 1e-9) - _RIVAL_MARGIN * tests.variance
+        alike = gain >= tests.gain[row] * (1 - 1e-9) - RIVAL_MARGIN * tests.variance
         alike &= gain > 2 * tests.gain[touched]  # not one that merely has an error of its own
         return touched[alike][np.argsort(-gain[alike])].tolist()
 

@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 
 from gpa.errors import InputError, counted
 from gpa.geometry.arrays import LARGEST_COORDINATE, Bools, Floats, all_in_row
+from gpa.geometry.delivery import Delivery
 from gpa.geometry.transform import Transform
+from gpa.geometry.units import METRES, Units
 
 # Small enough to stay in the processor's cache while it is moved.
 CHUNK = 100_000
@@ -88,9 +90,15 @@ class Cloud:
     def __len__(self) -> int:
         return len(self.xyz)
 
-    def moved(self, transform: Transform) -> "Cloud":
+    def moved(self, transform: Transform, units: Units = METRES) -> "Cloud":
+        """From these units to metres first. Normals are true directions in any units."""
         normals = None if self.normals is None else transform.apply_to_normals(self.normals)
-        return replace(self, xyz=transform.apply(self.xyz), normals=normals)
+        return replace(self, xyz=(transform @ units.to_metres).apply(self.xyz), normals=normals)
+
+    def delivered(self, delivery: Delivery, transform: Transform, units: Units = METRES) -> "Cloud":
+        """Moved into the frame as above, and from there into the delivered coordinates."""
+        normals = None if self.normals is None else delivery.turn(transform, self.xyz * units.sizes, self.normals)
+        return replace(self, xyz=delivery.move(transform @ units.to_metres, self.xyz), normals=normals)
 
     def only(self, rows: Bools | slice) -> "Cloud":
         fields = {name: values[rows] for name, values in self.fields.items()}
@@ -119,6 +127,14 @@ class StoredScan:
     crs: str | None = None
     notes: tuple[str, ...] = ()  # what is odd about the file, or will not be carried over
     las_header: Any = None
+    units: Units | None = None  # of its points and its pose, if the file states them
+
+    def assuming(self, units: Units) -> "StoredScan":
+        return replace(self, units=self.units or units)
+
+    @property
+    def pose_in_metres(self) -> Transform | None:
+        return self.pose and (self.units or METRES).pose_in_metres(self.pose)
 
     def chunks(self, notes: list[str] | None = None) -> Iterator[Cloud]:
         """The valid points. How many others there were is added to `notes` at the end."""

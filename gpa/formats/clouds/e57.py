@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from gpa.errors import GpaError
 from gpa.formats.clouds.cloud import CHUNK, Cloud, StoredScan, cut_short, damaged
 from gpa.geometry.transform import Transform
+from gpa.geometry.units import METRES
 
 CARTESIAN = ("cartesianX", "cartesianY", "cartesianZ")
 _SPHERICAL = ("sphericalRange", "sphericalAzimuth", "sphericalElevation")
@@ -77,7 +78,9 @@ def open_e57(path: Path, size: int) -> list[StoredScan]:
                 raise cut_short(path, count, f"at most {8 * size}")
             name = scan["name"].value().strip() if scan.isDefined("name") else ""
             read = partial(_chunks, path, index)
-            scans.append(StoredScan(path, read, count, name or None, index, _pose(scan), crs or None, notes))
+            scans.append(
+                StoredScan(path, read, count, name or None, index, _pose(scan), crs or None, notes, units=METRES)
+            )
     return scans
 
 

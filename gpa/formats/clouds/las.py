@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from gpa.errors import GpaError
 from gpa.formats.clouds.cloud import CHUNK, NORMALS, Cloud, StoredScan, cut_short, damaged, find_fields, stacked
+from gpa.formats.clouds.las_crs import crs_and_units
 
 _SMALLEST_RECORD_HEADER = 54
 # LAZ decompresses its own chunks side by side, so it is read in longer runs.
@@ -81,7 +82,8 @@ def open_las(path: Path, size: int) -> list[StoredScan]:
     if header.point_format.has_waveform_packet:
         notes.append(f"{path}: its waveform packets are not carried over, and their directions are not turned")
     read = partial(_chunks, path, header.point_count)
-    return [StoredScan(path, read, header.point_count, crs=_crs(header), notes=tuple(notes), las_header=header)]
+    crs, units = crs_and_units(header)
+    return [StoredScan(path, read, header.point_count, crs=crs, notes=tuple(notes), las_header=header, units=units)]
 
 
 def _check_record_counts(path: Path, size: int) -> None:
@@ -112,16 +114,6 @@ def _check_chunk_table(file: Any, path: Path, size: int, header: Any) -> None:
         chunks = lazrs.read_chunk_table(file, lazrs.LazVlr(header.vlrs.get("LasZipVlr")[0].record_data))
         if (most := sum(points for points, _ in chunks)) < header.point_count:
             raise cut_short(path, header.point_count, f"at most {most}")
-
-
-def _crs(header: Any) -> str | None:
-    if not any(record.user_id == "LASF_Projection" for record in [*header.vlrs, *(header.evlrs or [])]):
-        return None
-    try:
-        crs = header.parse_crs()
-    except Exception:  # PROJ refuses much of what old software wrote
-        crs = None
-    return "not understood" if crs is None else crs.to_wkt()
 
 
 def _chunks(path: Path, count: int) -> Iterator[Cloud]:

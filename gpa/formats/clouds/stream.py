@@ -12,8 +12,11 @@ from numpy.typing import NDArray
 from gpa.errors import InputError, listing
 from gpa.formats.clouds.cloud import COLOURS, Cloud, StoredScan
 from gpa.formats.clouds.summary import FieldRange, Summary, colour_gain
-from gpa.geometry.arrays import Floats
+from gpa.geometry.arrays import Floats, squared
+from gpa.geometry.delivery import Delivery
+from gpa.geometry.grids import EARTH_RADIUS
 from gpa.geometry.transform import Transform
+from gpa.geometry.units import METRES
 from gpa.geometry.voxels import VoxelFilter
 
 SCAN_FIELD = "scan"
@@ -23,7 +26,11 @@ SCAN_FIELD = "scan"
 class Placed:
     name: str
     scan: StoredScan
-    transform: Transform  # for the points as they are stored
+    transform: Transform  # into the frame, for the stored points once they are in metres
+
+    @property
+    def from_file(self) -> Transform:
+        return self.transform @ (self.scan.units or METRES).to_metres
 
 
 @dataclass(frozen=True)
@@ -34,7 +41,7 @@ class Export:
     path: Path
     merge: bool = False
     voxel: float | None = None
-    crs: str | None = None  # as WKT
+    delivery: Delivery = field(default_factory=Delivery)
     sample_size: int = 0  # about how many points of each scan to bring back
 
 
@@ -43,13 +50,22 @@ class Outlet:
     """What a writer draws its points from."""
 
     job: Export
-    crs: str | None  # to write, as WKT
     notes: list[str]
     streams: dict[str, "Stream"] = field(default_factory=dict)  # by their first scan; a second try replaces the first
 
-    def stream(self, scans: Sequence[Placed] = (), *, hold: bool = False, from_headers: bool = False) -> "Stream":
+    def stream(
+        self,
+        scans: Sequence[Placed] = (),
+        *,
+        hold: bool = False,
+        from_headers: bool = False,
+        then: Transform | None = None,
+    ) -> "Stream":
+        """`then` moves the delivered points once more."""
         scans = scans or self.job.scans
-        self.streams[scans[0].name] = Stream(replace(self.job, scans=tuple(scans)), self.notes, hold, from_headers)
+        self.streams[scans[0].name] = Stream(
+            replace(self.job, scans=tuple(scans)), self.notes, hold, from_headers, then
+        )
         return self.streams[scans[0].name]
 
 
@@ -60,11 +76,12 @@ def empty_cloud(scan: StoredScan) -> InputError:
 class Stream:
     """Colour is given as 16 bits, whatever it was stored as, except where LAS records pass straight into LAS."""
 
-    def __init__(self, job: Export, notes: list[str], hold: bool, from_headers: bool) -> None:
+    def __init__(self, job: Export, notes: list[str], hold: bool, from_headers: bool, then: Transform | None) -> None:
         """With `hold` each scan is read once and kept; with `from_headers` LAS headers stand in for a first pass."""
         scans = job.scans
         self.scans, self.notes, self.voxel, self.from_headers = scans, notes, job.voxel, from_headers
-        self.samples: dict[str, Floats] = {}
+        self.delivery, self._then = job.delivery, then
+        self.samples: dict[str, Floats] = {}  # in the frame
         self.written = 0
         self._sample_size = job.sample_size
         self._held = [list(placed.scan.chunks(notes)) for placed in scans] if hold else None
@@ -74,9 +91,8 @@ class Stream:
         for placed, own, gain in zip(scans, self._own, self._colour_gains, strict=True):
             if not own.points:
                 raise empty_cloud(placed.scan)
-            corners = placed.transform.apply(list(product(*zip(own.low, own.high, strict=True))))
             colours = {} if gain is None else {name: _as_16_bits(own.fields[name], gain) for name in COLOURS}
-            low, high = corners.min(axis=0), corners.max(axis=0)
+            low, high = self._box(placed, own)
             self.summary.include(replace(own, low=low, high=high, fields=own.fields | colours))
         self._fill_gaps()
         self.scan_field = None
@@ -90,6 +106,19 @@ class Stream:
     @property
     def has_colour(self) -> bool:
         return any(gain is not None for gain in self._colour_gains)
+
+    def _box(self, placed: Placed, own: Summary) -> tuple[Floats, Floats]:
+        corners = np.array(list(product(*zip(own.low, own.high, strict=True))))
+        delivered, bulge = self._delivered(Cloud(corners), placed).xyz, np.zeros(3)
+        if self.delivery.linear_map is None:
+            bulge += (
+                squared(np.ptp(placed.from_file.apply(corners), axis=0)) / EARTH_RADIUS / self.delivery.metres_per_unit
+            )
+        return delivered.min(axis=0) - bulge, delivered.max(axis=0) + bulge
+
+    def _delivered(self, chunk: Cloud, placed: Placed) -> Cloud:
+        chunk = chunk.delivered(self.delivery, placed.transform, placed.scan.units or METRES)
+        return chunk if self._then is None else chunk.moved(self._then)
 
     def _summarised(self, index: int) -> Summary:
         scan = self.scans[index].scan
@@ -117,16 +146,17 @@ class Stream:
             stride = max(self._own[index].points // max(self._sample_size, 1), 1) | 1
             sample = []
             for chunk in self._held[index] if self._held else placed.scan.chunks(self.notes):
-                chunk = chunk.moved(placed.transform)
                 if self._sample_size:
                     sample.append(chunk.xyz[::stride].copy())
+                if self._sample_size and self.delivery.linear_map is None:  # where a matrix will err most
+                    sample.append(chunk.xyz[[np.argmax(squared(chunk.xyz - np.median(sample[0][:99], axis=0)))]])
                 if voxels is not None:
-                    chunk = chunk.only(voxels.new(chunk.xyz))
+                    chunk = chunk.only(voxels.new(placed.from_file.apply(chunk.xyz)))
                 if len(chunk):
                     self.written += len(chunk)
-                    yield self._uniform(chunk, index)
+                    yield self._uniform(self._delivered(chunk, placed), index)
             if sample:
-                self.samples[placed.name] = np.concatenate(sample)
+                self.samples[placed.name] = placed.from_file.apply(np.concatenate(sample))
 
     def _uniform(self, chunk: Cloud, index: int) -> Cloud:
         added: dict[str, NDArray] = {}

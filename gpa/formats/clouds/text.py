@@ -16,6 +16,7 @@ from gpa.formats.tables.cells import BLANKS, split
 from gpa.formats.tables.headings import AXES, POINT_WORDS, heading
 from gpa.geometry.arrays import Floats, lengths
 from gpa.geometry.transform import Transform
+from gpa.geometry.units import DEGREE, LENGTHS, METRE, Units
 
 _DEEPEST_FIRST_ROW = 200
 _SAMPLE = 2000
@@ -53,35 +54,44 @@ def _text_scan(lines: Lines, above: list[str]) -> StoredScan:
     path, count = lines.path, None
     if above and above[-1].isascii() and above[-1].isdigit():
         count = whole_number(above.pop(), path, lines.first_line - 1)
-    names = _header_names(above[-1], lines) if above else None
+    names, units = _header_names(above[-1], lines) if above else (None, None)
     notes = []
     if names is None:
         names = _guessed_names(lines)
         if len(names) > 3:
             notes.append(f"{path}: has no header, so its columns were read as {' '.join(names)}")
-    return StoredScan(path, partial(_clouds, [lines], names, promised=count), count, notes=tuple(notes))
+    return StoredScan(path, partial(_clouds, [lines], names, promised=count), count, notes=tuple(notes), units=units)
 
 
-def _header_names(line: str, lines: Lines) -> list[str] | None:
-    titles = [title for title in split(line.lstrip("#/ "), lines.separator or BLANKS) if title]
-    names = []
+def _header_names(line: str, lines: Lines) -> tuple[list[str] | None, Units | None]:
+    line = re.sub(r" +(?=[\[(])", "", line.lstrip("#/ "))  # a blank before a unit parts no columns
+    titles = [title for title in split(line, lines.separator or BLANKS) if title]
+    names, stated = [], {}
     for title in titles:
         found = heading(title, POINT_WORDS)
         is_axis = found.role in AXES and found.role not in names and usual_name(title) in (None, *AXES)
-        if is_axis and found.unit not in (None, "m"):
-            raise InputError(
-                f"{lines.path}: its coordinates are in {found.unit}; clouds are not converted, so export it in metres"
-            )
+        if is_axis and found.role and found.unit:
+            stated[found.role] = found.unit
         names.append(found.role if is_axis and found.role else title)
     if find_fields(names, AXES) is None:
-        return None
+        return None, None
     if len(names) != lines.width:
         raise InputError(
             f"{lines.path}, line {lines.first_line}: "
             f"{lines.width} values under {len(names)} headings; correct the header"
         )
     record_type([(name, "f8") for name in names], lines.path)
-    return names
+    return names, _units(stated, lines.path)
+
+
+def _units(stated: dict[str, str], path: Path) -> Units | None:
+    if not stated:
+        return None
+    if len({stated[axis] for axis in "xy" if axis in stated}) != 1:
+        raise InputError(f"{path}: its headings give x and y no common unit; state one, as in x[ft] y[ft] z[ft]")
+    across = stated.get("x") or stated["y"]
+    plan, height = (LENGTHS.get(name, DEGREE) for name in (across, stated.get("z", across)))
+    return Units(plan, METRE if height.is_angle else height)
 
 
 def _guessed_names(lines: Lines) -> list[str]:

@@ -1,15 +1,15 @@
 """Writing one output file from one or more placed scans. Whatever cannot be carried over is noted."""
 
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from gpa.errors import InputError
-from gpa.formats.clouds.crs import crs_as_wkt, crs_name
+from gpa.formats.clouds.crs import crs_name, stored_crs
 from gpa.formats.clouds.stream import Export, Outlet
 from gpa.formats.files import written_whole
-from gpa.formats.registry import output_format
+from gpa.formats.registry import CloudFormat, delivery_to, output_format
 from gpa.geometry.arrays import Floats
+from gpa.geometry.delivery import Delivery
 from gpa.geometry.transform import Transform
+from gpa.geometry.units import METRES
 
 
 @dataclass(frozen=True)
@@ -18,13 +18,13 @@ class Exported:
     scans: list[str]
     points: int
     notes: list[str]
-    samples: dict[str, Floats]  # in the world frame
+    samples: dict[str, Floats]  # in the adjustment's frame
     scan_field: str | None  # the field of a merged cloud that holds each point's scan
 
 
 def export(job: Export) -> Exported:
     form, notes = output_format(job.path), [note for placed in job.scans for note in placed.scan.notes]
-    outlet = Outlet(job, _crs(job, form.holds_crs, notes), notes)
+    outlet = Outlet(replace(job, delivery=_labelled(job, form, notes)), notes)
     assert form.write is not None
     with written_whole(job.path) as partial:
         form.write(outlet, partial)
@@ -34,21 +34,21 @@ def export(job: Export) -> Exported:
     return Exported(job.path.name, names, points, list(dict.fromkeys(notes)), samples, streams[0].scan_field)
 
 
-def _crs(job: Export, holds_crs: bool, notes: list[str]) -> str | None:
-    """The one that was asked for; or the files' own, but only if no point moves."""
-    if job.crs is not None:
-        if not holds_crs:
-            notes.append(
-                f"{job.path.suffix} files hold no CRS, so {crs_name(job.crs)} is not written; LAS, LAZ and E57 do"
-            )
-        return job.crs
-    own = {placed.scan.crs for placed in job.scans}
-    unmoved = all(placed.transform == (placed.scan.pose or Transform.identity()) for placed in job.scans)
-    if holds_crs and unmoved and len(own) == 1 and (only := next(iter(own))) is not None:
-        with suppress(InputError):
-            return crs_as_wkt(only)
-    for placed in job.scans:
-        if placed.scan.crs is not None:
-            remedy = "give the output's with crs"
-            notes.append(f"{placed.scan.path}: its CRS ({crs_name(placed.scan.crs)}) is not carried over; {remedy}")
-    return None
+def _labelled(job: Export, form: CloudFormat, notes: list[str]) -> Delivery:
+    """With the CRS that was asked for; or with the files' own in the delivered unit, but only if no point moves."""
+    delivery, suffix = delivery_to(job.path, job.delivery), job.path.suffix
+    if delivery.units != job.delivery.units:
+        notes.append(f"{suffix} files are always in metres, so the clouds are not in {job.delivery.units}")
+    is_unmoved = all(placed.transform == (placed.scan.pose_in_metres or Transform.identity()) for placed in job.scans)
+    if delivery.crs is None and form.holds_crs and is_unmoved and delivery.grid.is_the_frame:
+        own = {placed.scan.crs for placed in job.scans}
+        if len(own) == 1 and (crs := stored_crs(own.pop())) is not None and not crs.is_geographic:
+            return replace(delivery, crs=crs.in_units(delivery.units))
+    if delivery.crs is None:
+        for scan in (placed.scan for placed in job.scans if placed.scan.crs):
+            notes.append(f"{scan.path}: its CRS ({crs_name(scan.crs)}) is not carried over; give the output's with crs")
+    elif not form.holds_crs:
+        notes.append(f"{suffix} files hold no CRS, so {delivery.crs.name} is not written; LAS, LAZ and E57 do")
+    if delivery.units != METRES and not form.may_be_table and not (form.holds_crs and delivery.crs):
+        notes.append(f"the clouds are in {delivery.units}, which their {suffix} files do not state")
+    return delivery

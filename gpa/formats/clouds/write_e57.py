@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from gpa.formats.clouds.cloud import CHUNK, COLOURS, NORMALS, usual_name
+from gpa.formats.clouds.cloud import CHUNK, COLOURS, NORMALS, Cloud, usual_name
 from gpa.formats.clouds.e57 import CARTESIAN, FIELD_NAMES, first_line
-from gpa.formats.clouds.stream import Outlet, Stream
+from gpa.formats.clouds.stream import Outlet, Placed, Stream
 from gpa.formats.clouds.summary import FieldRange
 from gpa.formats.clouds.write_records import as_float64, safe_names
 from gpa.geometry.transform import Transform, nearest_rotation
+from gpa.geometry.units import METRES
 
+_BEYOND_A_SCAN = 1e4  # metres from its origin, which is then no station
 _NORMALS_EXTENSION = ("nor", "http://www.libe57.org/E57_NOR_surface_normals.txt")
 _OWN_EXTENSION = ("gpa", "urn:gpa:e57:extra-fields")
 _E57_NAMES = {ours: theirs for theirs, ours in FIELD_NAMES.items()} | {"gps_time": "timeStamp"}
@@ -42,7 +44,7 @@ def write_e57(outlet: Outlet, path: Path) -> None:
             "versionMajor": libe57.E57_FORMAT_MAJOR,
             "versionMinor": libe57.E57_FORMAT_MINOR,
             "e57LibraryVersion": libe57.E57_LIBRARY_ID,
-            "coordinateMetadata": outlet.crs or "",
+            "coordinateMetadata": crs.wkt if (crs := outlet.job.delivery.crs) else "",
             "data3D": libe57.VectorNode(file, True),
             "images2D": libe57.VectorNode(file, True),
         }
@@ -50,17 +52,30 @@ def write_e57(outlet: Outlet, path: Path) -> None:
         if outlet.job.merge:
             _write_scan(file, outlet.job.path.stem, Transform.identity(), outlet.stream())
         for placed in () if outlet.job.merge else outlet.job.scans:
-            pose, local = split_pose(placed.transform)
-            if local != Transform.identity():
-                outlet.notes.append("E57 poses are rigid, so each scan's scale is applied to its local points")
-            _write_scan(file, placed.name, pose, stream := outlet.stream([replace(placed, transform=local)]))
-            stream.samples = {name: pose.apply(xyz) for name, xyz in stream.samples.items()}
+            pose, stream = _posed(outlet, placed)
+            _write_scan(file, placed.name, pose, stream)
+            if outlet.job.delivery.is_the_frame:
+                stream.samples = {name: pose.apply(xyz) for name, xyz in stream.samples.items()}
         file.close()
     except libe57.E57Exception as error:
         raise OSError(first_line(error)) from None
     finally:
         if file is not None and file.isOpen():
             file.cancel()
+
+
+def _posed(outlet: Outlet, placed: Placed) -> tuple[Transform, Stream]:
+    """A scan's pose, and its local points."""
+    if not outlet.job.delivery.is_the_frame:
+        outlet.notes.append("E57 poses are rigid, so the grid's scale and curvature are applied to the local points")
+        place = next(placed.scan.chunks(), Cloud(np.zeros((1, 3)))).xyz[:1] * (placed.scan.units or METRES).sizes
+        place = place * (np.abs(place).max() > _BEYOND_A_SCAN)
+        pose = split_pose(Transform(outlet.job.delivery.tangents(placed.transform.matrix[None], place)[0]))[0]
+        return pose, outlet.stream([placed], then=pose.inverse())
+    pose, local = split_pose(placed.transform)
+    if local != Transform.identity():
+        outlet.notes.append("E57 poses are rigid, so each scan's scale is applied to its local points")
+    return pose, outlet.stream([replace(placed, transform=local)])
 
 
 def _filled(node: Any, entries: dict[str, Any], file: Any) -> Any:

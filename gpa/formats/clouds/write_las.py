@@ -15,6 +15,8 @@ from gpa.formats.clouds.las import field_places
 from gpa.formats.clouds.stream import Outlet, Stream
 from gpa.formats.clouds.summary import FieldRange
 from gpa.formats.clouds.write_records import safe_names
+from gpa.geometry.crs import Crs
+from gpa.geometry.units import METRES
 
 COARSEST_SCALE = 1e-4
 _LARGEST_INTEGER = 2**31 - 1
@@ -43,15 +45,16 @@ def same_records(headers: list[Any]) -> bool:
 def write_las(outlet: Outlet, path: Path) -> None:
     copyable = same_records([placed.scan.las_header for placed in outlet.job.scans])
     try:
-        _write(outlet.stream(from_headers=copyable), path, outlet.crs)
+        _write(outlet.stream(from_headers=copyable), path)
     except OutsideTheBox:
-        _write(outlet.stream(), path, outlet.crs)
+        _write(outlet.stream(), path)
 
 
-def _write(stream: Stream, path: Path, crs: str | None) -> None:
+def _write(stream: Stream, path: Path) -> None:
     import laspy
     import lazrs
 
+    crs = stream.delivery.crs
     header, fill = _copying(stream, crs) if stream.from_headers else _building(stream)
     header.generating_software = "gpa"
     header.offsets, header.scales = _grid(stream)
@@ -71,9 +74,7 @@ def _write(stream: Stream, path: Path, crs: str | None) -> None:
         if lost:
             stream.notes.append(f"LAS records of {', '.join(lost)} are not carried over")
     if crs is not None:
-        import pyproj
-
-        header.add_crs(pyproj.CRS(crs), keep_compatibility=False)
+        header.add_crs(crs.whole, keep_compatibility=False)
 
     try:
         with (
@@ -104,19 +105,25 @@ def _still_holds(record: Any) -> bool:
 
 def _grid(stream: Stream) -> tuple[NDArray, NDArray]:
     """Offsets at the centre; a scale of 0.1 mm, or finer for a small cloud or a finer source."""
-    low, high = stream.summary.low, stream.summary.high
+    # In powers of ten near a metre, so that degrees get fine steps too.
+    per_unit = 10.0 ** np.ceil(np.log10(stream.delivery.metres_per_unit) - 0.1)
+    low, high = stream.summary.low * per_unit, stream.summary.high * per_unit
     extent = max(float((high - low).max()), 1e-3)
     wanted = min(COARSEST_SCALE, max(10.0 ** math.floor(math.log10(extent) - 5), 1e-9))
     for placed in stream.scans:
         if placed.scan.las_header is not None:
-            wanted = min(wanted, 10.0 ** math.floor(math.log10(np.abs(placed.scan.las_header.scales).min()) + 1e-9))
+            finest = np.abs(placed.scan.las_header.scales * (placed.scan.units or METRES).sizes).min()
+            wanted = min(
+                wanted,
+                10.0 ** math.floor(math.log10(finest * per_unit[2] / stream.delivery.units.vertical.size) + 1e-9),
+            )
     step = 10.0 ** min(math.floor(math.log10(extent)) - 2, 0)
     scale = max(wanted, 10.0 ** math.ceil(math.log10((extent / 2 + step) * 1.01 / _LARGEST_INTEGER)))
     if scale > COARSEST_SCALE:
         stream.notes.append(
             f"the cloud spans {extent:.6g}, so LAS can hold it only in steps of {scale:g}; PLY or E57 keep more"
         )
-    return np.round((low + high) / 2 / step) * step, np.full(3, scale)
+    return np.round((low + high) / 2 / step) * step / per_unit, scale / per_unit
 
 
 def _records_for(chunk: Cloud, dtype: np.dtype, copying: bool) -> NDArray:
@@ -130,7 +137,7 @@ def _records_for(chunk: Cloud, dtype: np.dtype, copying: bool) -> NDArray:
     return array
 
 
-def _copying(stream: Stream, crs: str | None) -> tuple[Any, _Filler]:
+def _copying(stream: Stream, crs: Crs | None) -> tuple[Any, _Filler]:
     import laspy
 
     source = stream.scans[0].scan.las_header

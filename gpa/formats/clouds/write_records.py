@@ -17,6 +17,7 @@ from gpa.formats.clouds.ply import TYPE_NAMES, open_ply
 from gpa.formats.clouds.stream import Outlet, Stream
 from gpa.formats.clouds.summary import FieldRange
 from gpa.formats.files import size_of
+from gpa.geometry.units import METRES
 
 # The types that Open3D writes to PLY, for those that it does not.
 _WIDER_FOR_PLY = {"i1": "i4", "i2": "i4", "u4": "f8", "i8": "f8", "u8": "f8"}
@@ -155,11 +156,14 @@ def write_text(outlet: Outlet, path: Path) -> None:
     decimals = min(max(6, 6 - math.floor(math.log10(float((summary.high - summary.low).max()) or 1.0))), 17)
     normals = NORMALS if summary.has_normals else ()
     separator, mark = (",", "") if path.suffix.lower() == ".csv" else (" ", "# ")
-    forms = [f"%.{decimals}f"] * 3 + ["%.9f"] * len(normals)
+    units, finer = stream.delivery.units, np.rint(np.log10(stream.delivery.metres_per_unit)).astype(int).clip(0)
+    by_axis = zip("xyz", (units.horizontal, units.horizontal, units.vertical), strict=True)
+    axes = [axis if units == METRES else f"{axis}[{unit.name.replace(' ', '_')}]" for axis, unit in by_axis]
+    forms = [f"%.{min(decimals + more, 17)}f" for more in finer] + ["%.9f"] * len(normals)
     forms += ["%.9g" if kind == "f4" else "%r" for _, kind in plan.values()]
     form = separator.join(forms) + "\n"
     with path.open("w", encoding="ascii", newline="") as file:
-        file.write(mark + separator.join(["x", "y", "z", *normals, *(own for own, _ in plan.values())]) + "\n")
+        file.write(mark + separator.join([*axes, *normals, *(own for own, _ in plan.values())]) + "\n")
         for chunk in stream.eight_bit_chunks():
             columns = [*chunk.xyz.T, *(() if chunk.normals is None else chunk.normals.T)]
             columns += [chunk.fields[name] for name in plan]

@@ -3,29 +3,12 @@
 import re
 from dataclasses import dataclass
 
-from gpa.errors import InputError
+from gpa.geometry.units import DEGREES, plain_word, unit_named
 
 AXES = ("x", "y", "z")
 SIGMAS = ("sx", "sy", "sz")
 COVARIANCES = ("cxx", "cxy", "cxz", "cyy", "cyz", "czz")
 SKIP = "skip"
-DEGREES = "degrees"
-
-METRES_PER_UNIT = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "in": 0.0254, "ft": 0.3048, "us-ft": 1200 / 3937}
-_UNIT_SPELLINGS = {
-    "m": "m metre metres meter meters",
-    "cm": "cm centimetre centimetres centimeter centimeters",
-    "mm": "mm millimetre millimetres millimeter millimeters",
-    "km": "km kilometre kilometres kilometer kilometers",
-    "in": "in inch inches",
-    "ft": "ft foot feet ift intft intlft internationalfoot internationalfeet",
-    "us-ft": (
-        "usft ftus sft usfoot usfeet usf surveyft surveyfoot surveyfeet ussurveyft ussurveyfoot ussurveyfeet footus"
-    ),
-    DEGREES: "deg degree degrees ° dd",
-    "gon": "gon grad grads",
-}
-_UNITS = {spelling: unit for unit, spellings in _UNIT_SPELLINGS.items() for spelling in spellings.split()}
 
 # For each role, its spellings without case or punctuation. Where two columns claim a role, the earlier line wins.
 _SCAN = [
@@ -41,8 +24,8 @@ _POINT = [
     "id p no nr number",
 ]
 _COMPASS = {
-    "x": "easting eastings east e rechtswert ostwert ost",
-    "y": "northing northings north n hochwert nordwert nord",
+    "x": "easting eastings east e westing rechtswert ostwert ost",
+    "y": "northing northings north n southing hochwert nordwert nord",
     "z": "height heights elevation elev el altitude alt h up u level rl höhe hoehe orthometricheight ellipsoidalheight",
 }
 _GEOGRAPHIC = {"x": "longitude lon long lng", "y": "latitude lat"}
@@ -81,6 +64,7 @@ _COORDINATES = {
 }
 TIE_WORDS = vocabulary({"scan": _SCAN, "point": _POINT, **_COORDINATES})
 POINT_WORDS = vocabulary({"point": [*_POINT, "station stationname stationid"], **_COORDINATES})
+UNIT_COLUMN = "unit"  # as in points.csv
 DIRECTION_WORDS = vocabulary(
     {
         "point": _POINT,
@@ -91,20 +75,6 @@ DIRECTION_WORDS = vocabulary(
         "sigma_vertical": ["sigmavertical sigmav sv sigmazenith"],
     }
 )
-
-
-def _plain(text: str) -> str:
-    return re.sub(r"[^\w°]|_", "", text.casefold())
-
-
-def unit_named(text: str) -> str | None:
-    return _UNITS.get(_plain(text))
-
-
-def length_unit(text: object) -> str:
-    if (unit := unit_named(str(text))) is None or unit not in METRES_PER_UNIT:
-        raise InputError(f"{text!r} is not a unit of length; use one of {', '.join(METRES_PER_UNIT)}")
-    return unit
 
 
 @dataclass(frozen=True)
@@ -122,18 +92,18 @@ def heading(text: str, words: Vocabulary) -> Heading:
     for note in re.findall(r"[\[(]([^\])]*)[\])]", text):
         if found := unit_named(re.sub(r"(\^?2|²)$", "", note.strip())):
             unit = found
-        elif _plain(note) in words:
+        elif plain_word(note) in words:
             parts.append(note)
         else:
             strange = note
     text = re.sub(r"[\[(][^\])]*[\])]", "", text).strip()
-    if _plain(text) not in words:
+    if plain_word(text) not in words:
         for suffix in re.finditer(r"(?:\s+in)?[\s_/,-]+", text):
             if found := unit_named(text[suffix.end() :]):
                 text, unit = text[: suffix.start()], found
                 break
-    parts = [text] if _plain(text) in words and not parts else [*re.split(r"/|\s+", text), *parts]
-    names = [_plain(part) for part in parts]
+    parts = [text] if plain_word(text) in words and not parts else [*re.split(r"/|\s+", text), *parts]
+    names = [plain_word(part) for part in parts]
     if not all(name in words for name in names):
         return Heading(None)
     if len(names) > 1 and not all(words[name][0] in AXES for name in names):

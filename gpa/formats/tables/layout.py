@@ -7,12 +7,22 @@ from pathlib import Path
 
 from gpa.errors import InputError, counted, listing
 from gpa.formats.tables.cells import BLANKS, COMMENT_MARKS, NUMBER, SEPARATORS, Cells, numbers_in, split
-from gpa.formats.tables.headings import SKIP, Heading, Vocabulary, heading, unit_named
+from gpa.formats.tables.headings import SKIP, UNIT_COLUMN, Heading, Vocabulary, heading
+from gpa.geometry.units import METRES, Unit, Units, unit_named
 
 _DEEPEST_HEADER = 200
 _GEOGRAPHIC_CRS = re.compile(
     r"\bEPSG:\s*4\d{3}\b|\+proj=(longlat|latlon)|^\W*GEOG(CS|CRS)|CoordinateSystem: GEOG", re.IGNORECASE
 )
+
+
+@dataclass(frozen=True)
+class Assumed:
+    """What the rest of a job says of a table's units, for the columns that state none."""
+
+    units: Units = METRES
+    is_certain: bool = False  # so a unit on the height column is not taken for that of the plan too
+    foot: Unit | None = None  # what a bare `ft` means
 
 
 @dataclass(frozen=True)
@@ -24,6 +34,7 @@ class TableSpec:
     units: str | None = None
     sheet: str | None = None
     columns_flag: str | None = None  # the command-line flag that stands for `columns`, where there is no config
+    assumed: Assumed = Assumed()
 
     def advice(self, columns: list[str]) -> str:
         if self.columns_flag:
@@ -210,7 +221,7 @@ def _from_header(
             f"{place}: no {' or '.join(missing)} column among {listing(map(repr, _trimmed(titles)), 10)}; {remedy}"
         )
     numbered = [title or f"number {index + 1}" for index, title in enumerate(_trimmed(titles))]
-    if ignored := [title for index, title in enumerate(numbered) if index not in roles]:
+    if ignored := [title for index, title in enumerate(numbered) if index not in roles and title != UNIT_COLUMN]:
         notes.append(f"{spec.path}: columns not used: {listing(ignored, 10)}")
     return columns
 

@@ -1,6 +1,6 @@
-"""Tables of points, sightings and directions, checked and in metres."""
+"""Tables of points, sightings and directions, checked and in metres. Longitudes and latitudes stay degrees."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,11 +10,13 @@ import numpy as np
 from gpa.errors import InputError, counted, listing
 from gpa.formats.tables import headings
 from gpa.formats.tables.cells import Cells, read_cells
-from gpa.formats.tables.headings import AXES, COVARIANCES, DEGREES, METRES_PER_UNIT, SIGMAS
+from gpa.formats.tables.headings import AXES, COVARIANCES, SIGMAS, UNIT_COLUMN
 from gpa.formats.tables.layout import Kind, Layout, TableSpec, find_layout
 from gpa.formats.tables.numbers import parse_columns
+from gpa.formats.tables.units import TableUnits, units_of
 from gpa.formats.tables.write import unguarded
 from gpa.geometry.arrays import Bools, Floats, all_in_row, any_in_row
+from gpa.geometry.units import LENGTHS, METRES, Units, unit_named
 from gpa.geometry.weights import positive_definite, without_exact_axes
 
 TIES = Kind(headings.TIE_WORDS, ("scan", "point"), AXES)
@@ -57,12 +59,25 @@ class Table:
     xyz: Floats  # NaN where a control coordinate is unknown
     covariance: Floats  # (n, 3, 3); NaN where a row states no sigma
     weight: Floats  # NaN where a row states none
-    unit: str | None  # what the coordinates were converted from, if it was stated
+    units: TableUnits  # what the coordinates were converted from
     others: dict[str, list[str]]  # the columns without a role, by heading
 
     @property
     def has_sigma(self) -> Bools:
         return ~np.isnan(self.covariance[:, 0, 0])
+
+    @property
+    def conversion(self) -> list[str]:
+        """A note, unless the table was in metres."""
+        is_converted = (self.units.coordinates.sizes != 1).any()
+        return [f"{self.path}: converted from {self.units.coordinates} to metres"] * bool(is_converted)
+
+    def read_as(self, units: Units) -> "Table":
+        """Had its coordinates been taken to be in other units."""
+        before = self.units.coordinates
+        sigmas = units.length_sizes / before.length_sizes if self.units.sigmas_follow else np.ones(3)
+        xyz, covariance = self.xyz * (units.sizes / before.sizes), self.covariance * np.outer(sigmas, sigmas)
+        return replace(self, xyz=xyz, covariance=covariance, units=replace(self.units, coordinates=units))
 
     def rows(self, chosen: Bools) -> "Table":
         def pick(values: list) -> list:
@@ -129,7 +144,8 @@ def read_table(spec: TableSpec, notes: list[str], *, gaps: bool) -> Table:
 
 def _cartesian(columns: Columns, spec: TableSpec, notes: list[str], is_control: bool) -> Table:
     table = _table(columns, spec, notes, is_control=is_control)
-    if spec.units is None and table.unit is None and (columns.layout.geographic or _look_like_degrees(table.xyz)):
+    may_be_degrees = not (table.units.is_stated or table.units.coordinates.horizontal.is_angle)
+    if may_be_degrees and (columns.layout.geographic or _look_like_degrees(table.xyz)):
         raise _not_cartesian(spec, "If they are lengths after all, state their unit")
     return table
 
@@ -137,7 +153,7 @@ def _cartesian(columns: Columns, spec: TableSpec, notes: list[str], is_control: 
 def _not_cartesian(spec: TableSpec, more: str = "") -> InputError:
     return InputError(
         f"{spec.path}: the coordinates are longitude and latitude in degrees, not Cartesian; "
-        f"convert them to a projected or geocentric system (UTM, for example). {more}".strip()
+        f"for control give their crs, such as EPSG:4326, or else convert them (to UTM, for example). {more}".strip()
     )
 
 
@@ -152,23 +168,6 @@ def _look_like_degrees(xyz: Floats) -> bool:
     return bool(0 < extent < 2 and distance > 1 and (extent < 1e-3 * distance or tall))
 
 
-def _in_metres(columns: Columns, spec: TableSpec, main: Sequence[str]) -> tuple[str | None, Callable[..., Floats]]:
-    """The unit of the main columns, if one is stated; and a function that gives a column in metres."""
-    units = columns.layout.units
-    stated = [units[role] for role in main if role in units]
-    if spec.units is not None and (other := set(stated) - {spec.units}):
-        if {spec.units, *other} != {"ft", "us-ft"}:
-            fault = f"the header says {listing(other)}, but units says {spec.units}"
-            raise InputError(f"{spec.path}: {fault}; correct one of them")
-        units = {role: spec.units if unit in other else unit for role, unit in units.items()}
-    unit = spec.units or next(iter(stated), None)
-
-    def metres(role: str, power: int = 1) -> Floats:
-        return columns.numbers[role] * METRES_PER_UNIT[units.get(role, unit or "m")] ** power
-
-    return unit, metres
-
-
 def read_measurements(spec: TableSpec, spellings: dict[str, str], notes: list[str]) -> dict[str, Sequence[Any]]:
     """Rows of names, a length and perhaps its sigma, by their places. `spellings` are by heading, the length's last."""
     *names, value = spellings
@@ -176,28 +175,37 @@ def read_measurements(spec: TableSpec, spellings: dict[str, str], notes: list[st
         "sigma": [headings.SIGMA_SPELLINGS, "accuracy"]
     }
     columns = read_columns(spec, Kind(headings.vocabulary(words), tuple(names), (value,)), notes)
-    if odd := set(columns.layout.units.values()) - METRES_PER_UNIT.keys():
+    if odd := set(columns.layout.units.values()) - LENGTHS.keys():
         raise InputError(f"{spec.path}: its header says {listing(odd)}, which is no unit of length; correct it")
-    unit, metres = _in_metres(columns, spec, [value])
+    stated = units_of(spec, columns.layout.units, [value])
+    unit = stated.coordinates.horizontal
     # Nothing may be there to contradict these lengths, so a column that changes their meaning cannot be passed over.
     for title, cells in columns.others.items():
-        if units := {headings.unit_named(cell) for cell in cells} - {None, unit or "m"}:
+        if units := {name for cell in cells if (name := unit_named(cell)) and LENGTHS.get(name) != unit}:
             remedy = f"state one unit in the heading, as in {value} [mm], or with units"
             raise InputError(f"{spec.path}: the column {title!r} says {listing(units)}, which is not read; {remedy}")
         if headings.heading(title, headings.POINT_WORDS).role == "weight":
             raise InputError(f"{spec.path}: weights are not taken here; give a sigma column, and remove unwanted rows")
-    if unit not in (None, "m"):
-        notes.append(f"{spec.path}: converted from {unit} to metres")
-    numbers = [metres(role).tolist() for role in (value, "sigma") if role in columns.numbers]
+    if unit.size != 1:
+        notes.append(f"{spec.path}: converted from {unit.name} to metres")
+    numbers = [
+        (values * stated.size_of(role)).tolist()
+        for role in (value, "sigma")
+        if (values := columns.numbers.get(role)) is not None
+    ]
     rows = zip(*(columns.names[role] for role in names), *numbers, strict=True)
     return {columns.cells.place(line): row for line, row in zip(columns.layout.lines, rows, strict=True)}
 
 
 def _table(columns: Columns, spec: TableSpec, notes: list[str], *, is_control: bool) -> Table:
-    units = columns.layout.units
-    if DEGREES in units.values() or "gon" in units.values():
+    headed, others = columns.layout.units, columns.others
+    if not set(headed.values()) <= LENGTHS.keys() and not spec.assumed.units.horizontal.is_angle:
         raise _not_cartesian(spec)
-    unit, metres = _in_metres(columns, spec, AXES)
+    units = units_of(spec, _from_a_column(others.pop(UNIT_COLUMN, []), spec) | headed, AXES)
+
+    def metres(role: str) -> Floats:
+        return columns.numbers[role] * units.size_of(role)
+
     xyz = np.stack([metres(axis) for axis in AXES], axis=1)
     unknown = np.isnan(xyz)
     if is_control:
@@ -213,14 +221,14 @@ def _table(columns: Columns, spec: TableSpec, notes: list[str], *, is_control: b
                 f"{spec.path}: has {listing(present)} but not {listing(set(roles) - set(present))}; add the rest"
             )
         if present:
-            values = np.stack([metres(role, 2 if roles is COVARIANCES else 1) for role in roles], axis=1)
+            values = np.stack([metres(role) for role in roles], axis=1)
             given = any_in_row(~np.isnan(values))
             covariance[given] = _covariances(columns, values, given, unknown, is_control)[given]
 
     weight = columns.numbers.get("weight", np.full(len(xyz), np.nan))
     columns.refuse(weight < 0, "a weight is negative; give a positive weight")
     scans, points = columns.names.get("scan"), columns.names["point"]
-    table = Table(spec.path, columns.layout.lines, scans, points, xyz, covariance, weight, unit, columns.others)
+    table = Table(spec.path, columns.layout.lines, scans, points, xyz, covariance, weight, units, others)
     if (weight == 0).any():
         lines = np.array(table.lines)[weight == 0]
         notes.append(f"{spec.path}: {counted(len(lines), 'row')} with weight 0 left out: line {listing(lines)}")
@@ -228,6 +236,18 @@ def _table(columns: Columns, spec: TableSpec, notes: list[str], *, is_control: b
         if not table.points:
             raise InputError(f"{spec.path}: every weight is 0, so the table is empty; give positive weights")
     return table
+
+
+def _from_a_column(cells: list[str], spec: TableSpec) -> dict[str, str]:
+    """The unit of each axis, where every row names it. A name that is not known here may be the CRS's."""
+    if len(set(cells)) > 1:
+        raise InputError(f"{spec.path}: its rows are in {listing(dict.fromkeys(cells))}; give them all one unit")
+    names = [unit_named(text) for text in (cells[0].split(",") if cells else [""])]
+    if cells and cells[0] == spec.assumed.units.name:
+        return {}
+    if cells and not set(names) <= LENGTHS.keys():
+        raise InputError(f"{spec.path}: the unit {cells[0]!r} is not known; give its crs, or remove that column")
+    return {axis: name for axis, name in zip(AXES, (names[0], names[0], names[-1]), strict=True) if name}
 
 
 def _covariances(columns: Columns, values: Floats, given: Bools, unknown: Bools, is_control: bool) -> Floats:
@@ -280,5 +300,8 @@ def _without_repeats(table: Table, notes: list[str], *, may_differ: bool) -> Tab
 
 def converted_units(**sides: list[Table]) -> dict[str, str]:
     """For each side of a transform whose tables were not in metres, what they were in."""
-    units = {side: sorted({table.unit or "m" for table in tables} - {"m"}) for side, tables in sides.items()}
+    units = {
+        side: sorted({table.units.coordinates.name for table in tables} - {METRES.name})
+        for side, tables in sides.items()
+    }
     return {side: listing(found) for side, found in units.items() if found}

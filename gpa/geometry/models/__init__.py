@@ -60,6 +60,9 @@ class Models:
         """The model that contains them all."""
         return MODELS[_narrowest_with(any_in_row(self.frees.T))]
 
+    def widest_with(self, terms: tuple[int, ...]) -> Model:
+        return MODELS[_narrowest_with(any_in_row(self.frees.T) | np.isin(np.arange(9), terms))]
+
     @property
     def common(self) -> Model:
         """The motions that all the scans can make together."""

@@ -1,0 +1,55 @@
+"""The frame of a job, from what places it on the Earth: its control, or else its starting poses."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from gpa.adjustment.options import Options
+from gpa.errors import InputError
+from gpa.geometry.arrays import Bools
+from gpa.geometry.frame import Frame, crs_of_control
+from gpa.geometry.models.model import SCALE, TILTS
+from gpa.network.ties import Control
+
+
+def frame_for(options: Options, control: Control | None, frees: Mapping[str, Bools], notes: list[str]) -> Frame:
+    """`frees` are the terms of each scan's model."""
+    placing, all_have = options.placing, np.all(list(frees.values()), axis=0)
+    for key, terms, is_given, wanted in (
+        ("scale_factor", SCALE, placing.scale_factor != 1, "scans of true scale, such as rigid or levelled ones"),
+        ("deflection", TILTS, any(placing.deflection), "levelled scans"),
+    ):
+        is_estimated = terms[0] in placing.estimated
+        if control is None and (is_given or is_estimated):
+            raise InputError(f"{key}: it relates the scans to control, and there is none; add control, or remove it")
+        if is_estimated and all_have[terms[0]]:
+            raise InputError(f"{key}: it can be estimated only from {wanted}; change the model, or remove this key")
+        if is_estimated and options.solver == "procrustes":
+            raise InputError(f"{key}: the procrustes solver cannot estimate it; use solver: newton")
+    if any(placing.deflection) and all_have[TILTS[0]]:
+        notes.append("deflection has no effect, since no scan is levelled")
+    if placing.crs is None:
+        return Frame.around(np.zeros((0, 3)) if control is None else control.xyz, placing)
+
+    if control is not None:
+        crs = crs_of_control(placing.crs, control.points, control.xyz, notes)
+        frame = Frame.around(control.xyz, replace(placing, crs=crs))
+    else:
+        known = np.array([_station_in_the_grid(options, name) for name in frees])
+        is_placed = not np.isnan(known).any() and placing.crs.covers(known).all()
+        frame = Frame.around(known if is_placed else known[:0], placing)
+    if frame.grid.linear_map is not None:
+        if not placing.crs.is_projected or placing.output_crs not in (None, placing.crs):
+            raise InputError(f"crs: nothing says where in {placing.crs.name} the job lies; add control, or remove crs")
+        notes.append(
+            "neither control nor every scan's pose lies in the crs, so it labels the results and scales nothing"
+        )
+    return frame
+
+
+def _station_in_the_grid(options: Options, name: str) -> np.ndarray:
+    if name not in options.poses:
+        return np.full(3, np.nan)
+    station, grid = options.poses[name].translation, options.pose_grids.get(name)
+    return station if grid is None else grid.from_frame(station[None])[0]

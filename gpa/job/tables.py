@@ -1,0 +1,77 @@
+"""A job's tie tables and its control, with the sigmas that the config gives them."""
+
+import glob
+
+import numpy as np
+
+from gpa.errors import InputError, listing
+from gpa.formats.tables.read import Table, read_ties
+from gpa.geometry.weights import Instrument, covariances
+from gpa.job.config import Config, InstrumentSigma, Route, ScanEntry, TableEntry
+from gpa.job.paths import Finder
+from gpa.network.ties import Control, Ties
+
+TieTables = list[tuple[Table, list[str]]]  # each with its rows' scans
+
+
+def tie_tables(finder: Finder, entry: TableEntry, route: Route) -> TieTables:
+    """A row's scan is in the scan column, or else is its file's stem."""
+    one_table = len(finder.file.config.ties) == 1 and not glob.has_magic(entry.file)
+    tables = [read_ties(spec, finder.notes, needs_scans=one_table) for spec in finder.specs(entry, route)]
+    stems = [table.path.stem for table in tables if table.scans is None]
+    if len(set(stems)) < len(stems):
+        twins = listing(table.path for table in tables if stems.count(table.path.stem) > 1)
+        raise finder.file.error(route, f"{twins} would name the same scan; list them under scans, each with a name")
+    return [(table, table.scans or [table.path.stem] * len(table.points)) for table in tables]
+
+
+def join_ties(finder: Finder, tables: TieTables, entries: dict[str, ScanEntry]) -> Ties:
+    """A row's own sigma or weight overrides its scan's, which overrides the job's."""
+    if not tables:
+        return Ties([], [], np.zeros((0, 3)))
+    config, scans = finder.file.config, [name for _, names in tables for name in names]
+    xyz, covariance, weight = (
+        np.concatenate([getattr(table, name) for table, _ in tables]) for name in ("xyz", "covariance", "weight")
+    )
+    weighted, (names, scan) = ~np.isnan(weight), np.unique(scans, return_inverse=True)
+    sigmas, on_ground = [], np.zeros(len(xyz), bool)
+    stating: list[tuple[str | None, ScanEntry | Config]] = [*entries.items(), (None, config)]
+    for name, entry in stating:
+        key = "scans" if name else "sigma" if entry.sigma else "ground_sigma"
+        if entry.sigma and entry.ground_sigma:
+            raise finder.file.error((key,), f"{name or 'the job'} has both sigma and ground_sigma; remove one of them")
+        if sigma := entry.sigma or entry.ground_sigma:
+            sigmas.append((sigma, (names == name)[scan] | (name is None), key, entry.sigma is None))
+    for sigma, own, key, is_on_ground in sigmas:
+        rows = own & np.isnan(covariance[:, 0, 0]) & ~weighted
+        on_ground[rows] = is_on_ground
+        try:
+            given = Instrument(**dict(sigma)) if isinstance(sigma, InstrumentSigma) else sigma
+            covariance[rows] = covariances(xyz[rows], "the ties", sigma=given)
+        except InputError as error:
+            raise finder.file.error((key,), error) from None
+    if config.sigma is not None and weighted.any():
+        finder.notes.append("rows with a weight do not use the config's sigma: a weight counts as 1 / sigma²")
+    stated = ~np.isnan(covariance[:, 0, 0])
+    if stated.any() and (bare := ~stated & ~weighted).any():
+        place = [f"{table.path}, line {line}" for table, _ in tables for line in table.lines][int(np.argmax(bare))]
+        raise InputError(
+            f"{place}: no sigma for this row, though others have one; give it one, or set sigma in the config"
+        )
+    covariance[~stated] = np.eye(3)
+    if any(table.conversion for table, _ in tables) and sigmas:
+        finder.notes.append("the ties were converted to metres, but the config's sigma is not; it must be in metres")
+    points = [name for table, _ in tables for name in table.points]
+    weights = np.where(weighted, weight, 1.0) if weighted.any() else None
+    ties = Ties(scans, points, xyz, covariance=covariance if stated.any() else None, weight=weights)
+    ties.on_ground = on_ground
+    return ties
+
+
+def control_of(table: Table) -> Control:
+    weighted = ~np.isnan(table.weight)
+    unstated = np.eye(3) * weighted[:, None, None]  # a row with neither sigma nor weight is fixed
+    covariance = np.where(table.has_sigma[:, None, None], table.covariance, unstated)
+    control = Control(table.points, table.xyz, covariance=covariance, weight=np.where(weighted, table.weight, 1.0))
+    control.has_sigmas = bool(table.has_sigma.any())
+    return control

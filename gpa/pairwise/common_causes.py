@@ -1,0 +1,61 @@
+"""The causes that make all the known coordinates miss at once: how each moves them, and its size in words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpa.errors import listing
+from gpa.geometry.arrays import Floats, squared
+from gpa.geometry.grids import EARTH_RADIUS
+from gpa.geometry.transform import skew
+from gpa.geometry.weights import ARCSECOND
+from gpa.pairwise.explanations import Explanation
+
+PLAN_SCALE, TILT, CURVATURE, NOISE = "scale", "tilt", "curvature", "noise"
+# Of the Earth's. Levelled scans follow a part of its curve; any other bend is one of the network's own.
+_EARTHLIKE = (0.2, 2.0)
+
+
+def moves_of(names: Sequence[str], xyz: Floats) -> dict[str, Floats]:
+    """(points, 3, sizes) for each cause. A map grid scales the plan alone, and its heights rise above a plane."""
+    levers = xyz - xyz.mean(axis=0)
+    moves = {
+        PLAN_SCALE: (levers * [1.0, 1.0, 0.0])[:, :, None],
+        TILT: -skew(levers)[:, :, :2],
+        CURVATURE: np.outer(squared(levers[:, :2]) / (2 * EARTH_RADIUS), [0.0, 0.0, 1.0])[:, :, None],
+    }
+    return {name: moves[name] for name in names}
+
+
+def is_possible(explanation: Explanation) -> bool:
+    if CURVATURE not in explanation.common:
+        return True
+    return bool(_EARTHLIKE[0] < explanation.common[CURVATURE][0][0] < _EARTHLIKE[1])
+
+
+def sizes_in_words(explanation: Explanation) -> dict[str, str]:
+    """By cause."""
+    words = {}
+    for name, (sizes, sigmas) in explanation.common.items():
+        if name == PLAN_SCALE:
+            words[name] = f"a common scale of {1e6 * sizes[0]:+.0f} ppm (σ {1e6 * sigmas[0]:.2g} ppm)"
+        elif name == TILT:
+            tilt = float(np.hypot(*sizes))
+            words[name] = (
+                f"a tilt of {tilt / ARCSECOND:.0f}″ ({np.degrees(tilt):.2g}°, σ {sigmas.max() / ARCSECOND:.2g}″)"
+            )
+        else:
+            words[name] = "the Earth's curvature"
+    return words | ({NOISE: f"noise of about {1000 * explanation.noise:.2g} mm"} if explanation.noise else {})
+
+
+def rivals_in_words(ranked: Sequence[Explanation], names: Sequence[str]) -> str:
+    """The other explanations that are about as good, unless they only add to the best or blame other points."""
+    best, texts = ranked[0], list[str]()
+    for other in ranked[1:]:
+        causes, own = sizes_in_words(other), sizes_in_words(best)
+        adds_to_it = own.keys() <= causes.keys() and set(best.points) <= set(other.points)
+        if not adds_to_it and (causes.keys() != own.keys() or best.is_of_the_whole):
+            wrong = [f"an error in {listing(names[point] for point in other.points)}"] * bool(other.points)
+            texts += filter(None, [" with ".join([*causes.values(), *wrong])])
+    return " or ".join(texts[:3])
