@@ -287,6 +287,22 @@ def control_on_a_curved_earth(wrong=True, seed=0):
     return gpa.adjust(ties, control=gpa.Control([f"P{point}" for point in range(12)], xyz))
 
 
+def heights_in_feet(wrong=True, seed=0):
+    return with_moved_control(lambda xyz: xyz / [1, 1, 0.3048 if wrong else 1], seed, "levelled")
+
+
+def target_that_was_knocked(wrong=True, seed=0):
+    network = block(seed, scans=6)
+    for scan in (4, 5):
+        spoil(
+            network,
+            scan,
+            3,
+            np.linalg.solve(network.world_from_scan[scan, :3, :3], [0.04 * (wrong or scan == 4), 0, 0]),
+        )
+    return gpa.adjust(network.ties())
+
+
 def control_out_of_level(wrong=True, seed=0):
     return with_moved_control(lambda xyz: moved(pose([0.15 * wrong, 0, 0], [0, 0, 0]), xyz), seed, "levelled")
 

@@ -12,8 +12,7 @@ from gpa.adjustment.measured import weigh_measurements
 from gpa.adjustment.reductions import with_reductions
 from gpa.adjustment.solvers.newton import newton
 from gpa.adjustment.solvers.procrustes import procrustes
-from gpa.adjustment.statistics.blunders import search
-from gpa.adjustment.statistics.causes import with_control_explained
+from gpa.adjustment.statistics.causes import search_with_control
 from gpa.adjustment.statistics.rejections import Rejection, describe
 from gpa.adjustment.survey import Survey
 from gpa.errors import ControlError, InputError, listing
@@ -38,14 +37,13 @@ def _adjust_as_reduced(survey: Survey, seed: Seed, progress: Progress) -> Adjust
         return _solve(block, np.ones(len(block.rows), bool) if kept is None else kept, progress)
 
     severed: list[Rejection] = []
-    found, untenable = search(block, progress)
+    found, untenable = search_with_control(block, progress)
     while untenable.any() and found.reliability is not None:
         rejections = describe(found.reliability, np.flatnonzero(untenable))
         usable[block.rows[untenable]] = False
         block = Block.of(survey, _seed_without(rejections, block, usable), usable)
         severed += rejections
-        found, untenable = search(block, progress)
-    found = with_control_explained(found, progress)
+        found, untenable = search_with_control(block, progress)
     if survey.options.solver == "procrustes":
         found = replace(_solve(block, found.kept, progress), needed=found.needed, causes=found.causes)
     return replace(found, severed=tuple(severed))

@@ -9,6 +9,7 @@ from gpa.adjustment.options import Options
 from gpa.errors import InputError
 from gpa.geometry.arrays import Bools
 from gpa.geometry.frame import Frame, crs_of_control
+from gpa.geometry.grids import MapGrid
 from gpa.geometry.models.model import SCALE, TILTS
 from gpa.network.ties import Control
 
@@ -29,19 +30,23 @@ def frame_for(options: Options, control: Control | None, frees: Mapping[str, Boo
             raise InputError(f"{key}: the procrustes solver cannot estimate it; use solver: newton")
     if any(placing.deflection) and all_have[TILTS[0]]:
         notes.append("deflection has no effect, since no scan is levelled")
-    if placing.crs is None:
+    if (given := placing.crs) is None:
         return Frame.around(np.zeros((0, 3)) if control is None else control.xyz, placing)
 
     if control is not None:
-        crs = crs_of_control(placing.crs, control.points, control.xyz, notes)
+        crs = crs_of_control(given, control.points, control.xyz, notes)
         frame = Frame.around(control.xyz, replace(placing, crs=crs))
     else:
         known = np.array([_station_in_the_grid(options, name) for name in frees])
-        is_placed = not np.isnan(known).any() and placing.crs.covers(known).all()
+        is_placed = not np.isnan(known).any() and given.covers(known).all()
+        earlier = [grid.geoid_height for grid in options.pose_grids.values() if isinstance(grid, MapGrid)]
+        if is_placed and earlier and earlier[0] and not placing.geoid_height:
+            placing = replace(placing, geoid_height=earlier[0])
+            notes.append(f"the geoid_height of {earlier[0]:g} m is taken from the run that the poses come from")
         frame = Frame.around(known if is_placed else known[:0], placing)
     if frame.grid.linear_map is not None:
-        if not placing.crs.is_projected or placing.output_crs not in (None, placing.crs):
-            raise InputError(f"crs: nothing says where in {placing.crs.name} the job lies; add control, or remove crs")
+        if not given.is_projected or placing.output_crs not in (None, given):
+            raise InputError(f"crs: nothing says where in {given.name} the job lies; add control, or remove crs")
         notes.append(
             "neither control nor every scan's pose lies in the crs, so it labels the results and scales nothing"
         )

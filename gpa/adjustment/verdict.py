@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpa.adjustment.doubts import scans_seeing
+from gpa.adjustment.statistics.moved import moved_targets
 from gpa.adjustment.statistics.rejections import concerning
 from gpa.errors import counted, listing
 from gpa.findings import Finding
@@ -39,6 +40,8 @@ def findings_about(adjustment: "Adjustment") -> Iterator[Finding]:
         names = listing((f"{each.label} ({1000 * each.size:.2f} mm)" for each in rejected), 3)
         fault = f"{counted(len(rejected), 'observation')} rejected as blunders: {names}"
         yield Finding("blunders-rejected", fault, **concerning(rejected))
+    for target in moved_targets(adjustment):
+        yield target.finding(adjustment)
     if pairs := [(link.first, link.second) for link in adjustment.placed_links if link.is_contradicted]:
         fault = f"registered scans overlap but do not agree: {listing(map('–'.join, pairs))}"
         yield Finding("links-contradicted", fault, scans=[name for pair in pairs for name in pair])

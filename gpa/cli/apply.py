@@ -13,7 +13,7 @@ from gpa.cli.arguments import ColumnsFlag, UnitsFlag, table_spec
 from gpa.cli.terminal import Terminal
 from gpa.errors import InputError, choice, counted, listing
 from gpa.formats.clouds.cloud import Cloud, StoredScan, scan_names
-from gpa.formats.clouds.crs import require_cartesian
+from gpa.formats.clouds.crs import require_cartesian, stored_crs
 from gpa.formats.clouds.stream import Export, Placed
 from gpa.formats.clouds.write import export
 from gpa.formats.files import written_whole
@@ -28,6 +28,7 @@ from gpa.formats.tables.layout import Assumed, TableSpec
 from gpa.formats.tables.read import read_table
 from gpa.formats.tables.write import write_csv
 from gpa.geometry.arrays import Floats, sandwich, transposed
+from gpa.geometry.crs import Crs
 from gpa.geometry.delivery import Delivery
 from gpa.geometry.frame import Placing
 from gpa.geometry.grids import MapGrid
@@ -89,11 +90,20 @@ class Move:
         if crs is None and delivery.crs is not None and self.output.output_units != delivery.units:
             fault = f"{self.output.output_units} contradicts {delivery.crs.name}, which is in {delivery.units}"
             raise InputError(f"--output-units: {fault}; give a CRS in that unit with --crs")
-        if crs is not None and isinstance(grid := delivery.grid, MapGrid):
-            if grid.crs.differs_in_datum_from(crs):
-                raise InputError(f"--crs: {crs.name} has another datum than {grid.crs.name}, and gpa changes no datum")
-            delivery = replace(delivery, grid=replace(grid, crs=crs))
+        delivery = delivery if crs is None else _in_crs(delivery, crs, "--crs")
         return replace(delivery, units=self.output.output_units, crs=crs or delivery.crs)
+
+
+def _in_crs(delivery: Delivery, crs: Crs, place: object) -> Delivery:
+    """Only a run that was adjusted in a CRS knows the way to another."""
+    if not isinstance(grid := delivery.grid, MapGrid):
+        if delivery.crs is not None and not delivery.crs.is_the_same_as(crs):
+            fault = f"the transform leads to {delivery.crs.name}, not to {crs.name}"
+            raise InputError(f"{place}: {fault}; to change between them, run the job with the key crs")
+        return delivery
+    if grid.crs.differs_in_datum_from(crs):
+        raise InputError(f"{place}: {crs.name} has another datum than {grid.crs.name}, and gpa changes no datum")
+    return replace(delivery, grid=grid.in_crs(crs, grid.geoid_height))
 
 
 def apply(
@@ -163,8 +173,9 @@ def _move_cloud(spec: TableSpec, output: Path, move: Move, posed: bool) -> tuple
         of_the_scan = move.saved.cloud_units.get(move.scan_for(name), move.saved.input_units or METRES)
         of_the_scan = of_the_scan if move.saved.run_folder else move.world.units
         scan = replace(scan, units=flagged or stated or (move.world.units if move.inverse else of_the_scan))
-        if move.inverse and not move.world.grid.is_the_frame:
-            scan = _back_in_the_frame(scan, move.world, posed)
+        world = _in_crs(move.world, own, spec.path) if move.inverse and (own := stored_crs(scan.crs)) else move.world
+        if move.inverse and not world.grid.is_the_frame:
+            scan = _back_in_the_frame(scan, world, posed)
         require_cartesian(scan)
         transform, pose = move.transform_for(name), scan.pose_in_metres
         placed.append(Placed(name, scan, transform @ pose if posed and pose else transform))
@@ -236,6 +247,9 @@ def _move_table(spec: TableSpec, output: Path, move: Move) -> tuple[int, list[st
         columns[f"{title} (original)" if title in columns else title] = cells
     columns |= unit_column(delivery.units, len(xyz))
     notes += doubts_about_units(table)
+    if saved.delivery is None and table.units.coordinates != METRES:
+        notes.append("the transform states no unit, so it is taken to be in metres; see --transform-units")
+    notes += delivery.doubts_about(delivery.apply(xyz))
     if table.units.coordinates != delivery.units:
         notes.append(f"the coordinates were converted from {table.units.coordinates} to {delivery.units}")
     written = np.flatnonzero(np.isin(scans, names))

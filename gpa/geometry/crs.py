@@ -12,7 +12,7 @@ import numpy as np
 
 from gpa.errors import InputError
 from gpa.geometry.arrays import Floats
-from gpa.geometry.units import DEGREE, METRE, Unit, Units
+from gpa.geometry.units import DEGREE, METRE, METRES, Unit, Units
 
 # In degrees. A zone is often used for half its width beyond its bounds, as UTM 32 is for all of Germany.
 NEAR_ITS_AREA, _WIDEST_MARGIN = 0.5, 3.0
@@ -120,10 +120,19 @@ class Crs:
         return self._horizontal.datum.name != other._horizontal.datum.name or len(heights) > 1
 
     @property
+    def has_ellipsoidal_heights(self) -> bool:
+        return len(self._parts) == 1 and len(self._horizontal.axis_info) > 2
+
+    def is_the_same_as(self, other: "Crs") -> bool:
+        """But for its units and its heights."""
+        one, two = (each.in_units(each.units if each.is_geographic else METRES)._horizontal for each in (self, other))
+        return bool(one.to_2d().equals(two.to_2d(), ignore_axis_order=True))
+
+    @property
     def _height_datum(self) -> str | None:
         if len(self._parts) > 1:
             return str(self._parts[1].datum.name)
-        return "the ellipsoid" if len(self._horizontal.axis_info) > 2 else None
+        return "the ellipsoid" if self.has_ellipsoidal_heights else None
 
     def to_geocentric(self, xyz: Floats, geoid_height: float) -> Floats:
         if self.is_geocentric:

@@ -1,6 +1,7 @@
 """From the adjustment's frame to the coordinates that are delivered: one grid, one unit, and the CRS that says so."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -98,6 +99,13 @@ class Delivery:
         shift = left.mean(axis=0) - slope @ centre
         worst = lengths((left - xyz @ slope.T - shift) * self.metres_per_unit).max()
         return homogeneous(tangent[:3, :3] + slope, tangent[:3, 3] + shift), float(worst)
+
+    def doubts_about(self, delivered: Floats) -> list[str]:
+        """A note if the label cannot be right for these points."""
+        with suppress(InputError):  # a projection that PROJ cannot work out may still be a label
+            if self.crs is not None and not self.crs.covers(np.median(delivered, axis=0)[None] * self.units.sizes)[0]:
+                return [f"the points lie outside the area of use of {self.crs.name}; check the CRS and the units"]
+        return []
 
     def described(self) -> dict[str, Any]:
         return {"grid": self.grid.described(), "units": self.units.described(), "crs": self.crs and self.crs.wkt}

@@ -56,6 +56,8 @@ class Placing:
         if own and label and own.differs_in_datum_from(label):
             fault = f"{label.name} has another datum than {own.name}, and gpa changes no datum"
             raise InputError(f"output.crs: {fault}; remove it, or transform the control first")
+        if geoid_height and own and label and own.has_ellipsoidal_heights and label.has_ellipsoidal_heights:
+            raise InputError(f"geoid_height: {own.name} and {label.name} both have ellipsoidal heights; remove it")
         estimated = TILTS * (deflection == ESTIMATE) + SCALE * (scale_factor == ESTIMATE)
         height = _number("geoid_height", geoid_height or 0.0, -_LARGEST_GEOID_HEIGHT, _LARGEST_GEOID_HEIGHT)
         factor = 1.0 if scale_factor in (None, ESTIMATE) else _number("scale_factor", scale_factor, *_SCALE_FACTORS)
@@ -118,8 +120,9 @@ class Frame:
             return cls(grid, Delivery(grid, placing.output_units, label), placing.deflection, placing.estimated)
         plan = known[~np.isnan(known[:, 0]), :2]
         centre[:2] = plan[np.argmin(lengths(plan - centre[:2]))]  # a median could lie across the date line
-        projected = MapGrid.around(centre, placing.crs, placing.geoid_height)
-        delivery = Delivery(replace(projected, crs=label or placing.crs), placing.output_units, label)
+        is_ellipsoidal = placing.crs.has_ellipsoidal_heights and label != placing.crs
+        projected = MapGrid.around(centre, placing.crs, 0.0 if is_ellipsoidal else placing.geoid_height)
+        delivery = Delivery(projected.in_crs(label or placing.crs, placing.geoid_height), placing.output_units, label)
         if label and not label.covers(delivery.grid.from_frame(np.zeros((1, 3)))).all():
             raise InputError(f"output.crs: the site lies outside the area of use of {label.name}; choose another")
         return cls(projected, delivery, placing.deflection, placing.estimated)
@@ -184,7 +187,7 @@ def crs_of_control(crs: Crs, names: list[str], xyz: Floats, notes: list[str]) ->
         raise ControlError(f"in {crs.name} a point needs {wanted}; correct {listing(np.array(names)[odd])}")
     names, xyz = np.array(names)[~unknown[:, 0]].tolist(), np.nan_to_num(xyz[~unknown[:, 0]])
     if crs.southing_comes_first and not crs.covers(xyz).any() and crs.covers(xyz[:, [1, 0, 2]]).all():
-        notes.append(f"the control's x and y are in the other order than in {crs.name}; the results keep yours")
+        notes.append(f"the control's x and y are in the other order than in {crs.name}, and are taken so")
         crs = crs.with_axes_exchanged()
     if not (is_covered := crs.covers(xyz)).all():
         x, y, _ = xyz[np.argmin(is_covered)]

@@ -79,6 +79,12 @@ class MapGrid(Grid):
         grid = cls(crs=crs, geoid_height=geoid_height, placed=Transform.from_parts(np.eye(3), origin))
         return replace(grid, placed=Transform.from_parts(grid.level_axes(np.zeros((1, 3)))[0], origin))
 
+    def in_crs(self, crs: Crs, geoid_height: float) -> "MapGrid":
+        """The same frame in another CRS of its datum. Heights that are ellipsoidal already take no geoid height."""
+        if crs == self.crs:
+            return self
+        return replace(self, crs=crs, geoid_height=0.0 if crs.has_ellipsoidal_heights else geoid_height)
+
     @property
     def linear_map(self) -> None:
         return None

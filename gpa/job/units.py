@@ -37,7 +37,7 @@ def assumed_for_control(file: ConfigFile, placing: Placing) -> Assumed:
     if own.foot and crs.units.foot not in (None, own.foot):
         fault = f"{own} contradicts {crs.name}, which is in {crs.units}, and the two feet differ"
         raise file.error(("control", "units"), f"{fault}; remove this key, or choose the CRS in that foot")
-    return replace(assumed, units=crs.units, is_certain=True)
+    return replace(assumed, units=crs.units, is_certain=True, is_the_crs=True)
 
 
 def first_foot(units: Iterable[Units]) -> Unit | None:

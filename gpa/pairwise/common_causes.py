@@ -8,10 +8,11 @@ from gpa.errors import listing
 from gpa.geometry.arrays import Floats, squared
 from gpa.geometry.grids import EARTH_RADIUS
 from gpa.geometry.transform import skew
+from gpa.geometry.units import FOOT
 from gpa.geometry.weights import ARCSECOND
-from gpa.pairwise.explanations import Explanation
+from gpa.pairwise.explanations import RIVAL_MARGIN, Explanation
 
-PLAN_SCALE, TILT, CURVATURE, NOISE = "scale", "tilt", "curvature", "noise"
+PLAN_SCALE, TILT, CURVATURE, HEIGHT_UNIT, NOISE = "scale", "tilt", "curvature", "height unit", "noise"
 # Of the Earth's. Levelled scans follow a part of its curve; any other bend is one of the network's own.
 _EARTHLIKE = (0.2, 2.0)
 
@@ -21,16 +22,23 @@ def moves_of(names: Sequence[str], xyz: Floats) -> dict[str, Floats]:
     levers = xyz - xyz.mean(axis=0)
     moves = {
         PLAN_SCALE: (levers * [1.0, 1.0, 0.0])[:, :, None],
+        HEIGHT_UNIT: (levers * [0.0, 0.0, 1.0])[:, :, None],
         TILT: -skew(levers)[:, :, :2],
         CURVATURE: np.outer(squared(levers[:, :2]) / (2 * EARTH_RADIUS), [0.0, 0.0, 1.0])[:, :, None],
     }
     return {name: moves[name] for name in names}
 
 
-def is_possible(explanation: Explanation) -> bool:
-    if CURVATURE not in explanation.common:
-        return True
-    return bool(_EARTHLIKE[0] < explanation.common[CURVATURE][0][0] < _EARTHLIKE[1])
+def prior(explanation: Explanation) -> float:
+    """A unit and the Earth have known sizes. The curvature is always there, so it needs little evidence."""
+    sizes = {name: (float(sizes[0]), float(sigmas[0])) for name, (sizes, sigmas) in explanation.common.items()}
+    if HEIGHT_UNIT in sizes:
+        factor, sigma = sizes[HEIGHT_UNIT]
+        if min(abs(1 + factor - ratio) - 0.01 * ratio for ratio in (FOOT.size, 1 / FOOT.size)) > 3 * sigma:
+            return np.inf
+    if CURVATURE not in sizes:
+        return 0.0
+    return -RIVAL_MARGIN if _EARTHLIKE[0] < sizes[CURVATURE][0] < _EARTHLIKE[1] else np.inf
 
 
 def sizes_in_words(explanation: Explanation) -> dict[str, str]:
@@ -44,18 +52,20 @@ def sizes_in_words(explanation: Explanation) -> dict[str, str]:
             words[name] = (
                 f"a tilt of {tilt / ARCSECOND:.0f}″ ({np.degrees(tilt):.2g}°, σ {sigmas.max() / ARCSECOND:.2g}″)"
             )
+        elif name == HEIGHT_UNIT:
+            words[name] = f"heights that are {1 + sizes[0]:.3g} times too large for the plan"
         else:
             words[name] = "the Earth's curvature"
     return words | ({NOISE: f"noise of about {1000 * explanation.noise:.2g} mm"} if explanation.noise else {})
 
 
 def rivals_in_words(ranked: Sequence[Explanation], names: Sequence[str]) -> str:
-    """The other explanations that are about as good, unless they only add to the best or blame other points."""
+    """The other explanations that are about as good, unless they only add to the best or merely blame other points."""
     best, texts = ranked[0], list[str]()
     for other in ranked[1:]:
         causes, own = sizes_in_words(other), sizes_in_words(best)
-        adds_to_it = own.keys() <= causes.keys() and set(best.points) <= set(other.points)
-        if not adds_to_it and (causes.keys() != own.keys() or best.is_of_the_whole):
+        has_the_same_causes = own.keys() - {NOISE} <= causes.keys() and (best.common or own.keys() <= causes.keys())
+        if not (has_the_same_causes and (best.common or set(best.points) <= set(other.points) or not causes)):
             wrong = [f"an error in {listing(names[point] for point in other.points)}"] * bool(other.points)
             texts += filter(None, [" with ".join([*causes.values(), *wrong])])
-    return " or ".join(texts[:3])
+    return " or ".join(list(dict.fromkeys(texts))[:3])

@@ -6,8 +6,10 @@ of that size), and a price that lets it in exactly where its own test would fail
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +21,7 @@ RIVAL_MARGIN = 6.0
 # Coordinates that come without a sigma are seldom exact, so a little noise in them is cheap: odds of 7 to 1 against.
 _NOISE_IN_FIXED = 4.0
 _NOISE_STEP = 1.3  # between the sigmas that are tried
-_MOST_WRONG_POINTS = 12
+_MOST_WRONG_POINTS, _MOST_CAUSES = 12, 2
 _FEWEST_FOR_A_VARIANCE = 3
 
 
@@ -43,6 +45,12 @@ class Comparison:
     cofactors: Floats
     combinations: Floats  # (points, 3, combinations); zero for an unknown coordinate
     has_stated_sigmas: bool  # of the known coordinates
+
+    @cached_property
+    def errors(self) -> Floats:
+        """(2 × points, combinations, 3): how an error in each point would show, and then one in its height alone."""
+        whole = transposed(self.combinations)
+        return np.concatenate([whole, whole * [0.0, 0.0, 1.0]])
 
     @classmethod
     def of(cls, misfits: Floats, measured: Floats, datum: float, stated: Floats) -> "Comparison":
@@ -87,9 +95,12 @@ def explanations(
     comparison: Comparison,
     causes: Mapping[str, Floats],
     yardstick: Yardstick,
-    is_possible: Callable[[Explanation], bool],
+    prior: Callable[[Explanation], float],
 ) -> list[Explanation]:
-    """The best and its rivals, in order. A cause is how its one or two sizes move each point, (points, 3, sizes)."""
+    """The best and its rivals, in order.
+
+    A cause is how its one or two sizes move each point, (points, 3, sizes). `prior` adds what is known of those sizes.
+    """
     if not len(comparison.misfits):
         return [Explanation(0.0, {}, (), 0.0)]
     columns = {name: np.einsum("pac,pas->cs", comparison.combinations, moves) for name, moves in causes.items()}
@@ -100,17 +111,26 @@ def explanations(
     }
     best: dict[object, Explanation] = {}
     for trial in _trials(comparison, yardstick):
-        for count in range(len(columns) + 1):
+        # Whatever an explanation has beyond its variances only adds to its score.
+        if trial.least_score > min((each.score for each in best.values()), default=np.inf) + 2 * RIVAL_MARGIN:
+            continue
+        for count in range(min(len(columns), _MOST_CAUSES) + 1):
             for names in combinations(columns, count):
                 for found in trial.explanations({name: columns[name] for name in names}):
+                    found = replace(found, score=found.score + prior(found))
                     key = names, frozenset(found.points), found.noise > 0
                     best[key] = min(best.get(key, found), found, key=lambda each: each.score)
-    ranked = sorted(filter(is_possible, best.values()), key=lambda each: each.score)
-    plain = min((each for each in ranked if not each.is_of_the_whole), key=lambda each: each.score)
-    # Where no point would be lost, noise is named only if it is certain.
-    is_uncertain = plain.score - ranked[0].score < _certain_noise(yardstick) - _NOISE_IN_FIXED
-    if is_uncertain and not (ranked[0].common or ranked[0].points or plain.points):
-        return [plain]
+    ranked = sorted(best.values(), key=lambda each: each.score)
+    # Where it saves no point, noise is named only if it is certain.
+    exact = best.get((tuple(ranked[0].common), frozenset(ranked[0].points), False), ranked[0])
+    is_saving = any(
+        not each.noise and len(each.points) > len(exact.points) and each.score < exact.score for each in ranked
+    )
+    if not is_saving and exact.score - ranked[0].score < _certain_noise(yardstick) - _NOISE_IN_FIXED:
+        ranked = [
+            exact,
+            *(each for each in ranked if (each.points, each.common.keys()) != (exact.points, exact.common.keys())),
+        ]
     return [each for each in ranked if each.score < ranked[0].score + RIVAL_MARGIN]
 
 
@@ -126,21 +146,21 @@ def _trials(comparison: Comparison, yardstick: Yardstick) -> Iterator["_Trial"]:
     if variance is None:  # all the noise is then of one unknown size
         highest = max(float((misfits**2 / cofactors).mean()), yardstick.least_variance)
         for factor in _steps(max(yardstick.least_variance, 1e-12 * highest), highest, _NOISE_STEP**2):
-            yield _Trial(comparison, factor * cofactors, 0.0, 0.0, level, is_estimated=True)
+            yield _Trial(comparison, factor * cofactors, 0.0, 0.0, level, level, is_estimated=True)
         return
-    yield _Trial(comparison, variance * cofactors, 0.0, 0.0, yardstick.level, is_estimated=False)
+    yield _Trial(comparison, variance * cofactors, 0.0, 0.0, level, min(yardstick.level, level), is_estimated=False)
     price = _certain_noise(yardstick) if comparison.has_stated_sigmas else _NOISE_IN_FIXED
     least, highest = np.sqrt(variance * np.median(cofactors)) / 2, np.sqrt((misfits**2).mean())
     for noise in _steps(max(least, 1e-6 * highest), highest, _NOISE_STEP):
-        yield _Trial(comparison, variance * cofactors + noise**2, noise, price, level, is_estimated=True)
+        yield _Trial(comparison, variance * cofactors + noise**2, noise, price, level, level, is_estimated=True)
 
 
 def _steps(low: float, high: float, ratio: float) -> list[float]:
     return [high / ratio**step for step in range(int(np.log(high / low) / np.log(ratio)) + 1)] if high >= low else []
 
 
-def _occam(gain: float, rank: int) -> float:
-    return rank * (1 + float(np.log(max(gain / rank, 1.0))))
+def _occam(gain: Any, rank: Any) -> Any:
+    return rank * (1 + np.log(np.maximum(gain / rank, 1.0)))
 
 
 @dataclass(frozen=True)
@@ -149,55 +169,63 @@ class _Trial:
     variances: Floats
     noise: float
     price: float
-    level: float
+    pricing_level: float
+    level: float  # of the test that each part must pass
     is_estimated: bool  # whether the variances rest on these same misfits
 
+    @cached_property
+    def _root(self) -> Floats:
+        return 1 / np.sqrt(self.variances)
+
+    @property
+    def least_score(self) -> float:
+        return float(np.log(self.variances).sum()) + self.price
+
     def explanations(self, common: dict[str, Floats]) -> Iterator[Explanation]:
-        """With these common causes: no point wrong, then the worst one or one that is nearly as bad, and so on."""
-        root = 1 / np.sqrt(self.variances)
-        left, points = self.comparison.misfits * root, transposed(self.comparison.combinations) * root[:, None]
-        moves, chosen = points, tuple[int, ...]()
+        """With these common causes: no error, then the worst one or one that is nearly as bad, and so on."""
+        root, count = self._root, len(self.comparison.combinations)
+        left, errors, chosen = self.comparison.misfits * root, self.comparison.errors * root[:, None], tuple[int, ...]()
         taken = _span(np.hstack([np.zeros((len(root), 0)), *common.values()]) * root[:, None])
         least = UNCHECKED * float(np.median(root)) ** 2
-        yield from self._judged(common, (), moves)
-        for _ in range(min(max(len(points) // 2, 1), _MOST_WRONG_POINTS)):
-            left, points = left - taken @ (left @ taken), points - taken @ (taken.T @ points)
-            values, axes = np.linalg.eigh(transposed(points) @ points)
-            along = (left @ points)[:, None] @ axes
-            gains = (along[:, 0] ** 2 / np.where(values > least, values, np.inf)).sum(axis=1)
-            worst = np.argsort(-gains, kind="stable")[: _MOST_WRONG_POINTS // 2]
-            if gains[worst[0]] < chi_square_critical(1, self.level):
-                return
-            for point in worst[gains[worst] > gains[worst[0]] - 2 * RIVAL_MARGIN].tolist():
-                yield from self._judged(common, (*chosen, point), moves)
-            chosen, taken = (
-                (*chosen, int(worst[0])),
-                _span(points[worst[0]] @ axes[worst[0]][:, values[worst[0]] > least]),
+        yield from self._judged(common, ())
+        for _ in range(min(max(count // 2, 1), _MOST_WRONG_POINTS)):
+            left, errors = left - taken @ (left @ taken), errors - taken @ (taken.T @ errors)
+            values, axes = np.linalg.eigh(transposed(errors) @ errors)
+            gains = (((left @ errors)[:, None] @ axes)[:, 0] ** 2 / np.where(values > least, values, np.inf)).sum(
+                axis=1
             )
+            merits = gains - _occam(gains, np.maximum((values > least).sum(axis=1), 1))
+            merits[np.isin(np.arange(len(errors)) % count, np.array(chosen) % count)] = -np.inf
+            worst = np.argsort(-merits, kind="stable")[:_MOST_WRONG_POINTS]
+            if gains[first := int(worst[0])] < chi_square_critical(1, self.level):
+                return
+            for error in worst[merits[worst] > merits[first] - 2 * RIVAL_MARGIN].tolist():
+                yield from self._judged(common, (*chosen, error))
+            chosen, taken = (*chosen, first), _span(errors[first] @ axes[first][:, values[first] > least])
 
-    def _judged(self, common: dict[str, Floats], points: tuple[int, ...], moves: Floats) -> Iterator[Explanation]:
+    def _judged(self, common: dict[str, Floats], errors: tuple[int, ...]) -> Iterator[Explanation]:
         """Nothing, unless every part of the explanation is needed beside the others."""
-        root = 1 / np.sqrt(self.variances)
+        root = self._root
         misfits, parts = self.comparison.misfits * root, [own * root[:, None] for own in common.values()]
-        for point in points:  # without the directions in which nothing checks it
-            directions, sizes, _ = np.linalg.svd(moves[point] / root[:, None], full_matrices=False)
-            parts.append(directions[:, sizes**2 > UNCHECKED] * root[:, None])
+        parts += [_span(own, np.sqrt(UNCHECKED)) * root[:, None] for own in self.comparison.errors[list(errors)]]
+        points = tuple(error % len(self.comparison.combinations) for error in errors)
 
         def fitted(parts: Sequence[Floats]) -> tuple[float, int]:
             span = _span(np.hstack([np.zeros((len(root), 0)), *parts]))
             return float(squared(misfits - span @ (misfits @ span))), len(root) - span.shape[1]
 
         cost, freedom = fitted(parts)
-        score = cost + float(np.log(self.variances).sum()) + self.price
+        score = cost + self.least_score
         for index in range(len(parts)):
             without, more = fitted(parts[:index] + parts[index + 1 :])
             gain, rank = without - cost, more - freedom
-            if not rank or gain < (critical := chi_square_critical(rank, self.level)):
+            if not rank or gain < chi_square_critical(rank, self.level):
                 return
             if self.is_estimated and (
                 not freedom or gain * freedom < rank * f_critical(rank, freedom, self.level) * cost
             ):
                 return
+            critical = chi_square_critical(rank, self.pricing_level)
             score += _occam(gain, rank) + critical - _occam(critical, rank)
         yield Explanation(score, _sizes(list(common), parts, misfits), points, self.noise)
 
@@ -212,9 +240,10 @@ def _sizes(names: list[str], parts: Sequence[Floats], misfits: Floats) -> dict[s
     return {name: (rows @ misfits, np.sqrt(squared(rows))) for name, rows in zip(names, by_part, strict=False)}
 
 
-def _span(columns: Floats) -> Floats:
-    """Orthonormal columns that span the same."""
+def _span(columns: Floats, least: float | None = None) -> Floats:
+    """Orthonormal columns that span the same; or without the directions in which they are shorter than `least`."""
     if not columns.shape[1]:
         return columns
-    directions, sizes, _ = np.linalg.svd(columns / (np.linalg.norm(columns, axis=0) + 1e-300), full_matrices=False)
-    return directions[:, sizes > 1e-6]
+    columns = columns if least else columns / (np.linalg.norm(columns, axis=0) + 1e-300)
+    directions, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    return directions[:, sizes > (least or 1e-6)]

@@ -11,7 +11,7 @@ import pytest
 import gpa
 from gpa.formats.run_folder import SavedRun
 from tests.conftest import require
-from tests.earth import US_FOOT, site
+from tests.earth import US_FOOT, Earth, site
 from tests.formats.peers import read_cloud, read_e57, write_e57, write_las
 from tests.helpers import ROOT, cli, config, moved, read_points, read_rows, result_of, write_ply, write_rows
 
@@ -299,6 +299,31 @@ def test_a_models_sigma_is_in_its_own_unit_and_ground_sigma_is_not(tmp_path, uni
 )
 def test_bad_input_gets_one_line(tmp_path, keys, words):
     cli("run", config(tmp_path, **write_site(tmp_path, site("transverse Mercator")) | keys)).refused(*words)
+
+
+def test_a_geoid_height_leads_to_and_from_ellipsoidal_heights():
+    made = site("transverse Mercator", geoid_height=47.3)
+    in_the_grid, keys = made.fixed_control(), {"geoid_height": 47.3, "model": "levelled"}
+    made.earth = Earth("EPSG:4937")
+    assert made.error(gpa.adjust(made.ties(), control=in_the_grid, crs=25832, output_crs=4937, **keys)) < 0.01
+    result = gpa.adjust(made.ties(), control=made.fixed_control(), crs=4937, output_crs=25832, **keys)
+    assert result.points["T0"] == pytest.approx(in_the_grid.xyz[0], abs=1e-5)
+
+
+def test_apply_changes_between_two_grids_only_where_it_knows_the_way(tmp_path):
+    made = site("transverse Mercator", geoid_height=47.3)
+    keys, result = write_site(tmp_path, made), tmp_path / "out/result.json"
+    there = "apply", result, tmp_path / "S0.ply", tmp_path / "a.las", "--crs", "EPSG:25833"
+    gpa.run(config(tmp_path, **keys, output={"crs": "EPSG:25832"}))
+    cli(*there).refused("leads to ETRS89 / UTM zone 32N")
+    gpa.run(config(tmp_path, **keys, crs="EPSG:25832", geoid_height=47.3))
+    posed = config(tmp_path, **keys | {"control": None}, crs="EPSG:25832", poses="out/result.json", output="o")
+    assert cli(*there).status == 0 and made.error(gpa.run(posed)) < 0.01
+    made.earth = Earth("EPSG:25833", 47.3)
+    assert laspy.read(tmp_path / "a.las").xyz == pytest.approx(made.cloud_truth("S0", CLOUD), abs=1e-4)
+    assert cli("apply", result, tmp_path / "a.las", tmp_path / "b.ply", "--inverse", "--scan", "S0").status == 0
+    assert read_cloud(tmp_path / "b.ply")[0] == pytest.approx(CLOUD, abs=2e-4)
+    assert "outside the area of use" in cli(*there[:-1], "EPSG:25829").out
 
 
 def test_the_terminal_and_the_report_say_what_the_coordinates_are(tmp_path):

@@ -13,17 +13,19 @@ from gpa.adjustment.adjustment import Adjustment
 from gpa.adjustment.block import Block
 from gpa.adjustment.observations.control import ControlPoints
 from gpa.adjustment.statistics.blunders import adjust_kept, needed_rows, search, snoop
+from gpa.adjustment.statistics.moved import moved_targets
 from gpa.errors import listing
 from gpa.findings import Finding
 from gpa.geometry.arrays import Bools, Floats, all_in_row, lengths
 from gpa.geometry.models.model import SCALE, TILTS
 from gpa.pairwise.common_causes import (
     CURVATURE,
+    HEIGHT_UNIT,
     NOISE,
     PLAN_SCALE,
     TILT,
-    is_possible,
     moves_of,
+    prior,
     rivals_in_words,
     sizes_in_words,
 )
@@ -42,6 +44,7 @@ _MOST_ROUNDS = 3
 class _Explained:
     alone: Adjustment  # the scans among themselves
     ranked: list[Explanation]
+    untenable: Bools
 
     @property
     def kept(self) -> Bools:
@@ -56,34 +59,39 @@ def common_causes(found: Adjustment) -> tuple[Finding, ...]:
     return () if explained is None else _findings(found.block, explained.ranked)
 
 
-def with_control_explained(found: Adjustment, progress: Progress) -> Adjustment:
-    if (explained := _explain(found, may_reject=True)) is None:
-        return replace(found, causes=())
-    block, kept, poses = found.block, explained.kept, explained.alone.state.poses
+def search_with_control(block: Block, progress: Progress) -> tuple[Adjustment, Bools]:
+    """As `search`, which can blame the scans for an error of the control, or many points for one cause."""
+    found, untenable = search(block, progress)
+    if (explained := _explain(found, may_reject=True)) is None or explained.untenable.any():
+        return replace(found, causes=()), untenable
+    kept, poses, causes = explained.kept, explained.alone.state.poses, _findings(block, explained.ranked)
     if explained.ranked[0].is_of_the_whole:
         kept = kept | needed_rows(block, kept)
         same = found if np.array_equal(kept, found.kept) else adjust_kept(block, kept, poses, progress)
-        return replace(same, causes=_findings(block, explained.ranked))
-    other, untenable = (found, ~kept) if np.array_equal(kept, found.kept) else snoop(block, kept, poses, progress)
-    best = other if other is not found and not untenable.any() and _is_simpler(other, found) else found
-    return replace(best, causes=_findings(block, explained.ranked))
+        return replace(same, causes=causes), explained.untenable
+    if not np.array_equal(kept, found.kept):
+        other, others_untenable = snoop(block, kept, poses, progress)
+        if _is_simpler(other, found):
+            found, untenable = other, others_untenable
+    return replace(found, causes=causes), untenable
 
 
 def _is_simpler(one: Adjustment, other: Adjustment) -> bool:
-    """Each rejection costs what its test allows."""
+    """Each cause of rejections costs what one test allows. Between equals, the one that rejects less is simpler."""
     if one.reliability is None or other.reliability is None:
-        return False
-    variance, level = (
-        min(each.reliability.tests.variance for each in (one, other) if each.reliability),
-        one.reliability.tests.level,
-    )
-    scores = [each.state.cost / variance + (~each.kept).sum() * chi_square_critical(3, level) for each in (one, other)]
-    return bool(scores[0] < scores[1])
+        return one.reliability is not None
+    variance = min(one.reliability.tests.variance, other.reliability.tests.variance)
+    price, scores = chi_square_critical(3, one.reliability.tests.level), []
+    for each in (one, other):
+        rejected = int((~each.kept).sum())
+        causes = rejected - sum(len(target.rows) - 1 for target in moved_targets(each))
+        scores.append(each.state.cost / variance + causes * price + 3 * rejected)
+    return scores[0] < scores[1]
 
 
 def _explain(found: Adjustment, *, may_reject: bool) -> _Explained | None:
     block = found.block
-    if not 1 < (count := int(block.is_datum.sum())) <= _MOST_POINTS or not found.converged:
+    if not 1 < (count := int(block.is_datum.sum())) <= _MOST_POINTS or not (found.converged or may_reject):
         return None
     if count * len(block.scans) > _MOST_WORK_WITHOUT_A_SIGN:
         on_control = block.on_site(block.is_datum) > 0
@@ -94,11 +102,16 @@ def _explain(found: Adjustment, *, may_reject: bool) -> _Explained | None:
     explained = None
     # A point that is far off turns the faintly held scans, and the comparison is linear: so again, without it.
     for _ in range(_MOST_ROUNDS):
-        faint = block.with_faint_control(_FAINT * block.world_weight, held, found.state.poses)
-        alone = search(faint, silent)[0] if is_in_doubt else adjust_kept(faint, found.kept | True, faint.start, silent)
+        faint = block.with_faint_control(
+            _FAINT * block.world_weight, held, found.state.poses if found.converged else block.start
+        )
+        every = np.ones_like(found.kept)
+        alone, untenable = (
+            search(faint, silent) if is_in_doubt else (adjust_kept(faint, every, faint.start, silent), ~every)
+        )
         if alone.reliability is None or not alone.converged:
             break
-        explained, before = _Explained(alone, _compare(block, alone)), held
+        explained, before = _Explained(alone, _compare(block, alone), untenable), held
         if np.array_equal(held := explained.kept[block.is_datum], before):
             break
     return explained
@@ -115,14 +128,14 @@ def _compare(block: Block, alone: Adjustment) -> list[Explanation]:
     comparison = Comparison.of(misfits, cofactor.reshape(3 * count, -1), datum, control.covariance)
     variance = tests.sum_of_squares, tests.redundancy, tests.has_sigmas, block.least_variance
     yardstick = Yardstick(*variance, tests.level, tests.significance)
-    return explanations(comparison, _causes(block, xyz), yardstick, is_possible)
+    return explanations(comparison, _causes(block, xyz), yardstick, prior)
 
 
 def _causes(block: Block, xyz: Floats) -> dict[str, Floats]:
     frame, all_have = block.survey.frame, all_in_row(block.models.frees.T)
     all_have[list(frame.estimated)] = True
     names = [name for name, terms in ((PLAN_SCALE, SCALE), (TILT, TILTS)) if not all_have[terms[0]]]
-    return moves_of(names + [CURVATURE] * (frame.grid.linear_map is not None), xyz)
+    return moves_of([*names, HEIGHT_UNIT] + [CURVATURE] * (frame.grid.linear_map is not None), xyz)
 
 
 def _findings(block: Block, ranked: list[Explanation]) -> tuple[Finding, ...]:
@@ -136,6 +149,11 @@ def _findings(block: Block, ranked: list[Explanation]) -> tuple[Finding, ...]:
     elif CURVATURE in sizes:
         fault = f"the control's heights follow the Earth's curvature, and the scans do not{unsure}"
         found.append(Finding("earth-curvature", fault, "add crs, with the control's EPSG code"))
+    if HEIGHT_UNIT in sizes:
+        fault = f"the control has {sizes[HEIGHT_UNIT]}, as between feet and metres{unsure}"
+        found.append(
+            Finding("heights-in-another-unit", fault, "state both, as in control: {file: …, units: [m, us-ft]}")
+        )
     if TILT in sizes:
         fault = f"the levelled scans conflict with the control by {sizes[TILT]}{unsure}"
         remedy = "check the control's heights and the compensator; use model: rigid, or add deflection: estimate"

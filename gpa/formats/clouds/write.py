@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from gpa.formats.clouds.crs import crs_name, stored_crs
 from gpa.formats.clouds.stream import Export, Outlet
 from gpa.formats.files import written_whole
@@ -30,6 +32,8 @@ def export(job: Export) -> Exported:
         form.write(outlet, partial)
     streams, names = list(outlet.streams.values()), [placed.name for placed in job.scans]
     samples = {name: xyz for each in streams for name, xyz in each.samples.items()}
+    if not form.holds_scans:  # whose boxes are local
+        notes += outlet.job.delivery.doubts_about(np.array([streams[0].summary.low, streams[0].summary.high]))
     points = sum(each.written for each in streams)
     return Exported(job.path.name, names, points, list(dict.fromkeys(notes)), samples, streams[0].scan_field)
 
@@ -49,6 +53,17 @@ def _labelled(job: Export, form: CloudFormat, notes: list[str]) -> Delivery:
             notes.append(f"{scan.path}: its CRS ({crs_name(scan.crs)}) is not carried over; give the output's with crs")
     elif not form.holds_crs:
         notes.append(f"{suffix} files hold no CRS, so {delivery.crs.name} is not written; LAS, LAZ and E57 do")
+    for placed in job.scans if delivery.crs and delivery.grid.is_the_frame else ():
+        is_as_stored = placed.transform == (placed.scan.pose_in_metres or Transform.identity())
+        if (
+            is_as_stored
+            and delivery.crs
+            and (crs := stored_crs(placed.scan.crs))
+            and not crs.is_the_same_as(delivery.crs)
+        ):
+            notes.append(
+                f"{placed.scan.path}: it is in {crs.name}, and is labelled {delivery.crs.name} but not reprojected"
+            )
     if delivery.units != METRES and not form.may_be_table and not (form.holds_crs and delivery.crs):
         notes.append(f"the clouds are in {delivery.units}, which their {suffix} files do not state")
     return delivery

@@ -23,6 +23,7 @@ class Assumed:
     units: Units = METRES
     is_certain: bool = False  # so a unit on the height column is not taken for that of the plan too
     foot: Unit | None = None  # what a bare `ft` means
+    is_the_crs: bool = False
 
 
 @dataclass(frozen=True)

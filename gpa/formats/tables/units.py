@@ -47,6 +47,9 @@ def units_of(spec: TableSpec, names: Mapping[str, str], main: Sequence[str]) -> 
     if given and plan and (plan != given.horizontal or height not in (None, given.vertical)):
         fault = f"the header says {listing(dict.fromkeys(names[role] for role in main if role in names))}"
         raise InputError(f"{spec.path}: {fault}, but units says {given.name}; correct one of them")
+    if assumed.is_the_crs and plan and plan.is_a_foot and assumed.units.foot not in (None, plan):
+        fault = f"the header says {plan.name}, but the crs is in {assumed.units}, and the two feet differ"
+        raise InputError(f"{spec.path}: {fault}; correct the header, or choose the CRS in that foot")
     follows = height is not None and not (given or plan or assumed.is_certain)
     horizontal = given.horizontal if given else plan or (height if height and follows else assumed.units.horizontal)
     if assumed.units.horizontal.is_angle and not horizontal.is_angle:
