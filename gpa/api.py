@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 from gpa.adjustment.adjust import adjust_survey
 from gpa.adjustment.apart import adjust_groups_apart
 from gpa.adjustment.given import GroundSigma, in_metres, with_ground_sigma
-from gpa.adjustment.measured import Rows, with_tables
+from gpa.adjustment.measured import Rows, rows_by_place, with_tables
 from gpa.adjustment.options import Options
+from gpa.adjustment.stations import with_setups
 from gpa.adjustment.survey import Survey
 from gpa.errors import InputError, counted
 from gpa.formats.clouds.cloud import CHUNK, Cloud
@@ -68,6 +69,9 @@ def adjust(
     deflection: Mapping[str, float] | str | None = None,
     scale_factor: float | str | None = None,
     ground_sigma: GroundSigma | None = None,
+    level_arcsec: float | Mapping[str, float] | None = None,
+    fixed: Iterable[str] | None = None,
+    setups: Rows | None = None,
     progress: Progress = silent,
     **tables: Rows | None,
 ) -> Result:
@@ -82,9 +86,17 @@ def adjust(
     frame = {"reference": reference, "poses": poses, "datum": datum, "sigma_frame": sigma_frame}
     tests = {"check": check, "blunders": blunders, "significance": significance}
     placing = Placing.of(crs, geoid_height, deflection, scale_factor, output_crs, output_units)
-    options = Options.of(model=model, scan_models=scan_models, solver=solver, placing=placing, **frame, **tests)
+    options = Options.of(
+        model=model,
+        scan_models=scan_models,
+        solver=solver,
+        placing=placing,
+        **frame,
+        **tests,
+        **_of_stations(level_arcsec, fixed),
+    )
     with threads_for(len(ties.scans)):
-        survey = _survey(ties, control, options, _units(units), ground_sigma, tables)
+        survey = _survey(ties, control, options, _units(units), ground_sigma, setups, tables)
         return Result(adjust_groups_apart(survey, adjust_survey(survey, progress)))
 
 
@@ -107,6 +119,9 @@ def register(
     deflection: Mapping[str, float] | str | None = None,
     scale_factor: float | str | None = None,
     ground_sigma: GroundSigma | None = None,
+    level_arcsec: float | Mapping[str, float] | None = None,
+    fixed: Iterable[str] | None = None,
+    setups: Rows | None = None,
     progress: Progress = silent,
     **tables: Rows | None,
 ) -> Result:
@@ -129,9 +144,16 @@ def register(
         if own_units != METRES:
             points[name] = points[name] * own_units.sizes
     placing = Placing.of(crs, geoid_height, deflection, scale_factor, output_crs, output_units)
-    options = Options.of(model=model, reference=reference, poses=poses, blunders=blunders, placing=placing)
+    options = Options.of(
+        model=model,
+        reference=reference,
+        poses=poses,
+        blunders=blunders,
+        placing=placing,
+        **_of_stations(level_arcsec, fixed),
+    )
     ties = Ties([], [], np.zeros((0, 3))) if ties is None else ties
-    survey = _survey(ties, control, options, own_units, ground_sigma, tables, list(points))
+    survey = _survey(ties, control, options, own_units, ground_sigma, setups, tables, list(points))
     sources = {name: Source(partial(_chunks, xyz)) for name, xyz in points.items()}
     with Executor(threads, progress) as executor:
         scans = Scans.prepare(survey, sources, Matching.of(matching or {}), executor, Cache())
@@ -147,6 +169,10 @@ def register(
     return Result(adjustment, {name: partial(Cloud, xyz) for name, xyz in points.items()})
 
 
+def _of_stations(level: float | Mapping[str, float] | None, fixed: Iterable[str] | None) -> dict[str, object]:
+    return {"scan_levels" if isinstance(level, Mapping) else "level_arcsec": level, "fixed": fixed}
+
+
 def _units(given: str | None) -> Units:
     return METRES if given is None else Units.named(given)
 
@@ -157,10 +183,12 @@ def _survey(
     options: Options,
     units: Units,
     ground_sigma: GroundSigma | None,
+    setups: Rows | None,
     tables: Mapping[str, Rows | None],
     more_scans: Sequence[str] = (),
 ) -> Survey:
     ties = in_metres(ties, units) if ground_sigma is None else with_ground_sigma(in_metres(ties, units), ground_sigma)
+    ties = with_setups(ties, rows_by_place("setups", setups, "(scan, point, height)"), more_scans, units.vertical.size)
     control = None if control is None else in_metres(control, crs.units if (crs := options.placing.crs) else units)
     options = replace(options, poses={name: units.pose_in_metres(pose) for name, pose in options.poses.items()})
     return with_tables(Survey.of(ties, control, options, more_scans), tables, units.horizontal.size)

@@ -9,7 +9,7 @@ import numpy as np
 
 import gpa
 from gpa.adjustment.statistics.reliability import Reliability
-from tests.helpers import UTM, config, moved, pose, write_rows, write_ties
+from tests.helpers import UTM, config, moved, pose, write_points, write_rows, write_ties
 from tools.simulate import networks
 
 SIGMA = 0.002
@@ -128,14 +128,32 @@ def two_control_points(wrong=True, seed=0):
 
 
 def sigmas_on_the_control_alone(wrong=True, seed=0):
-    network = block(seed)
+    network = block(seed, scans=1)
     return gpa.adjust(network.ties(with_sigma=not wrong), control=network.control(CONTROL, SIGMA))
 
 
-def distance_to_nowhere(wrong=True, seed=0):
+def one_control_point(wrong=True, seed=0):
+    network = block(seed, model="levelled")
+    return gpa.adjust(network.ties(), model="levelled", control=network.control([0] if wrong else CONTROL, SIGMA))
+
+
+def swapped_labels_on_a_symmetric_link(wrong=True, seed=0):
+    network = block(seed, model="levelled")
+    for point, xyz in enumerate([(-4, 0, 0), (4, 0, 0), (0, 6, 0)]):
+        place(network, point, np.array(xyz, float))
+    network = seeing(network, 4, [0, 1, 2])
+    network.point[-3:-1] = network.point[-3:-1][:: -1 if wrong else 1].copy()
+    return gpa.adjust(network.ties())
+
+
+def points_of_a_run_as_control(wrong=True, seed=0):
     network = block(seed)
-    last = ("P4", "P55" if wrong else "P5", *length(network, 4, 5)[2:])
-    return gpa.adjust(network.ties(), distances=[length(network, 0, 1), length(network, 2, 3), last])
+    with tempfile.TemporaryDirectory() as name:
+        write_ties(Path(name) / "ties.csv", network)
+        write_points(Path(name) / "control.csv", [f"P{point}" for point in CONTROL], network.points[CONTROL])
+        keys = {"ties": "ties.csv", "sigma": SIGMA}
+        first = gpa.run(config(name, control={"file": "control.csv", "sigma": SIGMA}, **keys), Path(name) / "first")
+        return gpa.run(config(name, control="first/points.csv", **keys)) if wrong else first
 
 
 def distance_in_a_lost_scan(wrong=True, seed=0):

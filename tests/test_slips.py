@@ -61,7 +61,7 @@ def test_init_knows_control_by_its_coordinates(tmp_path):
     for scan in ("S01", "S02"):
         write_rows(tmp_path / f"{scan}.csv", "point,x,y,z", [row[1:] for row in TIES if row[0] == scan])
     shutil.copy(WORKSHOP / "control.csv", tmp_path / "survey.csv")
-    assert "set sigma" in " ".join(cli("init", tmp_path).out.split())
+    assert "taken for the control" in " ".join(cli("init", tmp_path).out.split())
     result = gpa.run(tmp_path / "gpa.yaml")
     assert list(result.transforms) == ["S01", "S02"] and result.reference is None
 

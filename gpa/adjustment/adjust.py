@@ -15,6 +15,7 @@ from gpa.adjustment.solvers.procrustes import procrustes
 from gpa.adjustment.statistics.causes import search_with_control
 from gpa.adjustment.statistics.rejections import Rejection, describe
 from gpa.adjustment.survey import Survey
+from gpa.adjustment.tie_sigma import with_tie_sigma
 from gpa.errors import ControlError, InputError, listing
 from gpa.geometry.arrays import Bools
 from gpa.network.seed import Seed
@@ -25,6 +26,7 @@ def adjust_survey(survey: Survey, progress: Progress = silent, seed: Seed | None
     progress("Seeding", 0, None)
     if survey.clouds is not None and survey.options.solver == "procrustes":
         raise InputError("solver: procrustes works on ties only; use newton to match clouds")
+    survey = with_tie_sigma(survey, adjust_survey)
     seed = seed or survey.seed(survey.every_row)
     return with_reductions(survey, seed, partial(_adjust_as_reduced, progress=progress))
 
@@ -33,7 +35,7 @@ def _adjust_as_reduced(survey: Survey, seed: Seed, progress: Progress) -> Adjust
     usable = survey.every_row
     survey, kept = balance(weigh_measurements(survey, seed, adjust_survey), seed)
     block = Block.of(survey, seed, usable)
-    if survey.options.blunders == "keep" or kept is not None or not len(block.sighted):
+    if survey.options.blunders == "keep" or kept is not None or not len(block.rows):
         return _solve(block, np.ones(len(block.rows), bool) if kept is None else kept, progress)
 
     severed: list[Rejection] = []

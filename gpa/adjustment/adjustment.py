@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpa.adjustment.block import Block, stations_in_scans
+from gpa.adjustment.datum_notes import notes_on_the_datum
 from gpa.adjustment.doubts import doubts_about
 from gpa.adjustment.observations.cloud_links import CloudLink
 from gpa.adjustment.options import Options
@@ -34,7 +35,7 @@ class Residuals:
     """One row an observation of the registered scans: the sightings in the table's order, then each other kind."""
 
     scan: list[str | None]  # None where no scan observed it, as for control
-    point: list[str]
+    point: list[str | None]  # None for a level, whose residual is in radians
     vector: Floats  # observed − adjusted, in the scan's frame or else the world's; NaN on an unknown axis
     kept: Bools
     kind: list[str]
@@ -129,6 +130,8 @@ class Adjustment:
         matrices = homogeneous(poses.linear, block.origin + (poses.position - times(poses.linear, block.centres)))
         if reference is not None and not block.free[reference].any() and block.survey.frame.is_plain:
             matrices[reference] = block.survey.starting_poses.get(int(block.scans[reference]), np.eye(4))
+        for scan in np.flatnonzero(block.is_fixed).tolist():
+            matrices[scan] = block.survey.starting_poses[int(block.scans[scan])]
         return matrices
 
     @cached_property
@@ -172,7 +175,8 @@ class Adjustment:
         point, to = points[block.row_ends[1:]].tolist()
         kind = np.array([rows.name for rows in block.observations], object)[block.row_kind].tolist()
         vector = np.concatenate([each.residuals for each in kinds])
-        return Residuals(scans[block.row_ends[0]].tolist(), point, vector, self.kept, kind, to, lengths(self.offsets))
+        length = np.where(block.is_angular, lengths(np.nan_to_num(vector)), lengths(self.offsets))
+        return Residuals(scans[block.row_ends[0]].tolist(), point, vector, self.kept, kind, to, length)
 
     @cached_property
     def rms(self) -> Floats:
@@ -237,9 +241,18 @@ class Adjustment:
     def doubts(self) -> list[Finding]:
         return [*doubts_about(self), *self.file_doubts]
 
-    @property
+    @cached_property
+    def open_bridges(self) -> list[tuple[int, int]]:
+        """The links whose loss would leave some scans with neither a loop nor control."""
+        block = self.block
+        sees_control = (self.kept & (block.on_site(self.kept & block.is_datum) > 0))[block.sighted]
+        return self.network.bridges(
+            np.union1d(block.by_scan.index[sees_control], np.flatnonzero(block.is_fixed)).tolist()
+        )
+
+    @cached_property
     def notes(self) -> list[str]:
-        return [*self.block.survey.notes, *self.file_notes]
+        return [*self.block.survey.notes, *notes_on_the_datum(self), *self.file_notes]
 
     @property
     def warnings(self) -> list[str]:

@@ -20,15 +20,18 @@ def adjust_groups_apart(survey: Survey, main: Adjustment) -> Adjustment:
     if len(main.unregistered) < 2:
         return main
     names = survey.names.scans
-    union = sequential_union(survey.bodies(survey.every_row), survey.cloud_groups if survey.clouds else None)
+    union = sequential_union(
+        survey.bodies(survey.every_row, models := survey.levelled(survey.every_row)),
+        survey.cloud_groups if survey.clouds else None,
+    )
     members, groups, notes = Groups(union.group, len(union.consensus.models)), [], list(main.file_notes)
     for group in np.argsort(-members.counts, kind="stable")[: (members.counts > 1).sum()].tolist():
         scans = members.rows_of(group)
         own = [names[scan] for scan in scans.tolist()]
         if not main.unregistered.keys() >= set(own):
             continue
-        reference = int(scans[np.argmin(survey.models.unknowns[scans])])
-        seed = seed_on_reference(union, survey.models, reference, np.eye(4))
+        reference = int(scans[np.argmin(models.unknowns[scans])])
+        seed = seed_on_reference(union, models, reference, np.eye(4))
         try:
             groups.append(adjust_survey(_free_survey(survey, set(own), names[reference]), seed=seed))
         except InputError as error:
@@ -53,6 +56,7 @@ def _free_survey(survey: Survey, scans: set[str], reference: str) -> Survey:
     return replace(
         survey,
         control=None,
+        fixed=(),
         frame=survey.frame.in_no_datum,
         options=replace(survey.options, reference=reference, check=(), poses={}),
         observations=(observations[0], *filter(len, observations[1:])),

@@ -40,8 +40,10 @@ def balance(survey: Survey, seed: Seed) -> tuple[Survey, Bools | None]:
 
     block = block_at(1.0)
     links = next(rows for rows in block.observations if isinstance(rows, CloudLinks))
-    if not len(links) or not len(block.sighted):
+    if not len(links) or not len(block.rows):
         return survey, None
+    if not len(block.observations[0]):  # setups and levels are tested against the links, and do not outweigh them
+        return survey.weighted(clouds.links, 1 / _loop_variance(block, links)), None
     typical = block.typical_weight
     faintest = _FAINT * typical / float(np.median(squared(links.whiten[:, :, :3]).sum(axis=1)))
     faint, rejecting = block_at(faintest), survey.options.blunders == "reject"

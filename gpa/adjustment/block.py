@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpa.adjustment.observations.base import Observations
+from gpa.adjustment.observations.sightings import Sightings
 from gpa.adjustment.problem import Problem, State, split_by_kind
 from gpa.adjustment.solvers.newton import newton
 from gpa.adjustment.sparse.structure import Structure
@@ -18,12 +19,10 @@ from gpa.geometry.models import Models
 from gpa.geometry.models.model import TILTS, Model
 from gpa.geometry.poses import Poses
 from gpa.geometry.transform import homogeneous, moved
-from gpa.network.seed import Seed
+from gpa.network.seed import STATION_REACH, Seed
 from gpa.pairwise.robust import GROSS
 from gpa.pairwise.snooping import rounding_variance
 
-# A scan's origin counts as its station if it lies within this many radii of its points.
-_STATION_REACH = 30.0
 # In metres: how exactly control, verticals and scales are brought into the frame.
 REDUCED_TO = 1e-6
 # Weights, against a sighting's, with which control draws in a drifted seed step by step.
@@ -58,15 +57,19 @@ class Block(Problem):
 
         observations, numbers = _placed_rows(survey, usable, placed, seen)
         free, reference = models.frees, None if seed.reference is None else int(scan_number[seed.reference])
+        is_fixed = np.isin(np.flatnonzero(placed), survey.fixed)
+        free[is_fixed] = False
         if reference is not None:
-            free[reference, models.common.terms] = False
+            free[reference, models.common.terms if seed.from_reference is None else list(seed.from_reference)] = False
+            if seed.from_reference is not None:
+                centres[reference] = stations_in_scans(centres, radii)[reference]
         datum_kinds = []
         for kind, rows in enumerate(observations):
             if not (rows.fixes and len(rows)):
                 continue
             by_point = Groups(point_number[ties.point[sighted]], int(seen.sum()))
             points = by_point.median(moved(matrices[scan_number[ties.scan[sighted]]], ties.xyz[sighted]))
-            if reference is None or not models.common.has(rows.fixes):
+            if reference is None or not models.common.has(rows.fixes) or free[reference, rows.fixes].any():
                 rows.check(points)
                 continue
             # The reference keeps its station, and the network turns or grows about that.
@@ -81,9 +84,14 @@ class Block(Problem):
         centred = tuple(rows.centred(centres, origin) for rows in observations)
         problem = centred, models, free, Structure(centred, free, int(seen.sum()))
         in_survey = np.flatnonzero(placed), np.flatnonzero(seen), numbers
-        start = _on_their_verticals(matrices, centres, stations_in_scans(centres, radii), models, survey.frame)
+        start = _on_their_verticals(
+            matrices, centres, stations_in_scans(centres, radii), models, is_fixed, survey.frame
+        )
         start = replace(start, position=start.position - origin, model=model)
-        datum, shared = (reference, tuple(datum_kinds)), _shared_terms(models, model, survey.frame.estimated)
+        datum, shared = (
+            (reference, tuple(datum_kinds)),
+            _shared_terms(models.frees | is_fixed[:, None], model, survey.frame.estimated),
+        )
         return cls(*problem, survey, seed, *in_survey, centres, radii, origin, start, *datum, shared=shared)
 
     def with_faint_control(self, weight: float, held: Bools, poses: Poses) -> "Block":
@@ -92,6 +100,24 @@ class Block(Problem):
             rows.loosened(weight).weighted(held) if rows.is_datum else rows for rows in self.observations
         )
         return replace(self, observations=observations, start=poses, control_is_faint=True)
+
+    @cached_property
+    def is_fixed(self) -> Bools:
+        """By scan."""
+        return np.isin(self.scans, self.survey.fixed)
+
+    def lacking(self, terms: tuple[int, ...]) -> Bools:
+        """By scan: those that could move, but not in these terms of their own."""
+        return ~self.models.frees[:, terms[0]] & ~self.is_fixed
+
+    @cached_property
+    def is_angular(self) -> Bools:
+        """By row."""
+        return np.array([rows.is_angular for rows in self.observations])[self.row_kind]
+
+    @cached_property
+    def _sighted_weight(self) -> Floats:
+        return np.concatenate([rows.softened().weight for rows in self.observations if isinstance(rows, Sightings)])
 
     @cached_property
     def scan_names(self) -> list[str]:
@@ -151,8 +177,9 @@ class Block(Problem):
         return np.concatenate([rows.components.sum(axis=1) == 3 for rows in loose]) & (self.row_site < len(self.points))
 
     def ties_of(self, scan: int) -> Floats:
-        """As they were given."""
-        return self.survey.ties.xyz[self.rows[self.sighted[self.by_scan.rows_of(scan)]]]
+        """As they were given, without its setups."""
+        rows = self.rows[self.sighted[self.by_scan.rows_of(scan)]]
+        return self.survey.ties.xyz[rows[rows < self.survey.ties.sightings]]
 
     def names_of(self, row: int) -> list[Any]:
         """Of the row's scan, its point and its second point; None for none."""
@@ -171,12 +198,12 @@ class Block(Problem):
     @cached_property
     def typical_weight(self) -> float:
         """Of a sighting, in its scan's unit."""
-        return float(np.median(self.observations[0].weight)) if len(self.sighted) else 1.0
+        return float(np.median(self._sighted_weight)) if len(self.sighted) else 1.0
 
     @cached_property
     def world_weight(self) -> float:
         """The same in the world's unit."""
-        weight = self.observations[0].weight / self.start.scale.mean(axis=1)[self.by_scan.index] ** 2
+        weight = self._sighted_weight / self.start.scale.mean(axis=1)[self.by_scan.index] ** 2
         return float(np.median(weight)) if len(weight) else 1.0
 
     @cached_property
@@ -208,22 +235,24 @@ class Block(Problem):
         return state
 
 
-def _on_their_verticals(matrices: Floats, centres: Floats, stations: Floats, models: Models, frame: Frame) -> Poses:
+def _on_their_verticals(
+    matrices: Floats, centres: Floats, stations: Floats, models: Models, is_fixed: Bools, frame: Frame
+) -> Poses:
     """A scan that cannot tilt stands on the plumb line at its own station, which stays where it is."""
     if frame.grid.linear_map is not None and not any(frame.deflection):
         return Poses.nearest(matrices[:, :3, :3], moved(matrices, centres), models)
     places = moved(matrices, stations)
-    axes = np.where(models.frees[:, TILTS[0], None, None], np.eye(3), frame.plumb_axes(places))
+    axes = np.where((models.frees[:, TILTS[0]] | is_fixed)[:, None, None], np.eye(3), frame.plumb_axes(places))
     level = Poses.nearest(transposed(axes) @ matrices[:, :3, :3], places, models)
     upright = replace(level, rotation=axes @ level.rotation)
     return replace(upright, position=places + times(upright.linear, centres - stations))
 
 
-def _shared_terms(models: Models, model: Model, terms: tuple[int, ...]) -> Floats | None:
+def _shared_terms(have: Bools, model: Model, terms: tuple[int, ...]) -> Floats | None:
     """Each is one unknown for all the scans that do not have it of their own."""
     if not terms:
         return None
-    return (model.terms[:, None] == terms) * ~models.frees[:, None, list(terms)] * 1.0
+    return (model.terms[:, None] == terms) * ~have[:, None, list(terms)] * 1.0
 
 
 def _placed_rows(survey: Survey, usable: Bools, placed: Bools, seen: Bools) -> tuple[list[Observations], Ints]:
@@ -250,4 +279,4 @@ def _centres_and_radii(survey: Survey, sighted: Ints) -> tuple[Floats, Floats]:
 
 def stations_in_scans(centres: Floats, radii: Floats) -> Floats:
     """Each scan's origin, or its centre where the origin is far away, as it is in projected coordinates."""
-    return np.where((lengths(centres) <= _STATION_REACH * radii)[:, None], 0.0, centres)
+    return np.where((lengths(centres) <= STATION_REACH * radii)[:, None], 0.0, centres)

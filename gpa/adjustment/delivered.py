@@ -56,7 +56,7 @@ class Delivered:
             if name in adjustment.outlines:
                 xyz = adjustment.transforms[name].inverse().apply(adjustment.outlines[name])
             else:
-                xyz = block.ties_of(scan) if block.by_scan.counts[scan] else block.centres[scan, None]
+                xyz = ties if len(ties := block.ties_of(scan)) else block.centres[scan, None]
             found.append(self.delivery.stand_in(adjustment.matrices[scan], xyz))
         return np.array([matrix for matrix, _ in found]), np.array([error for _, error in found])
 
@@ -99,13 +99,17 @@ class Delivered:
         return self._adjustment.rms / self._unit
 
     @cached_property
+    def _by_row(self) -> Floats:
+        return np.where(self._adjustment.block.is_angular, 1.0, self._unit)
+
+    @cached_property
     def residuals(self) -> "Residuals":
         own = self._adjustment.residuals
-        return replace(own, vector=own.vector / self._unit, length=own.length / self._unit)
+        return replace(own, vector=own.vector / self._by_row[:, None], length=own.length / self._by_row)
 
     @cached_property
     def tests(self) -> "Tests":
-        return replace(own := self._adjustment.tests, detectable_bias=own.detectable_bias / self._unit)
+        return replace(own := self._adjustment.tests, detectable_bias=own.detectable_bias / self._by_row)
 
     @cached_property
     def check(self) -> "CheckPoints":
@@ -115,7 +119,9 @@ class Delivered:
     @cached_property
     def rejected(self) -> list[Rejection]:
         return [
-            replace(each, size=each.size / self._unit, error=tuple(part / self._unit for part in each.error))
+            each
+            if each.is_angular
+            else replace(each, size=each.size / self._unit, error=tuple(part / self._unit for part in each.error))
             for each in self._adjustment.rejected
         ]
 

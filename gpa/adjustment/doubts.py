@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpa.adjustment.block import Block
+from gpa.adjustment.datum_notes import doubts_about_the_datum
 from gpa.adjustment.solvers.newton import distance_to_optimum
+from gpa.adjustment.stations import POSE_ROUNDING
 from gpa.adjustment.statistics.rejections import concerning
 from gpa.adjustment.survey import Survey
 from gpa.errors import counted, listing
@@ -20,7 +22,6 @@ if TYPE_CHECKING:
     from gpa.adjustment.adjustment import Adjustment
 
 _MANY_REJECTED = 0.1
-_POSE_ROUNDING = 1e-5
 
 
 def doubts_about(adjustment: "Adjustment") -> Iterator[Finding]:
@@ -29,6 +30,7 @@ def doubts_about(adjustment: "Adjustment") -> Iterator[Finding]:
     yield from (*block.seed.doubts, *block.survey.doubts)
     yield from _starting_poses(block.survey, block.seed.reference)
     yield from _tables(block.survey)
+    yield from doubts_about_the_datum(adjustment)
     yield from _blunders(adjustment)
     yield from _unplaced_measurements(block)
     if not any(len(rows) and len(rows.scans) > 1 for rows in block.observations):  # these hold what the ties do not
@@ -55,16 +57,13 @@ def _starting_poses(survey: Survey, reference: int | None) -> Iterator[Finding]:
         yield Finding("poses-unused", f"no starting pose belongs to a scan: the poses are named {listing(given)}")
     if reference is not None and reference in survey.starting_poses:
         name = survey.names.scans[reference]
-        if np.abs(survey.starting_poses[reference] - given[name].matrix).max() > _POSE_ROUNDING:
+        if np.abs(survey.starting_poses[reference] - given[name].matrix).max() > POSE_ROUNDING:
             fault = f"the starting pose of the reference {name} is not {survey.models[reference].name}"
             yield Finding("reference-pose-changed", fault, "it keeps the nearest pose that is", [name])
 
 
 def _tables(survey: Survey) -> Iterator[Finding]:
     ties, control = survey.ties, survey.control
-    if control and control.has_sigmas and not ties.has_sigmas and not control.fixed[control.known].all():
-        fault = "the control has sigmas but the ties have none, so a tie counts as having a sigma of 1"
-        yield Finding("ties-without-sigma", fault, "give the ties a sigma", points=control.points)
     yield from lookalikes("scan", survey.names.scans)
     for found in lookalikes("point", [*ties.points, *(control.points if control else ())]):
         yield replace(found, scans=scans_seeing(ties, found.points))
@@ -96,7 +95,7 @@ def _blunders(adjustment: "Adjustment") -> Iterator[Finding]:
 def _unplaced_measurements(block: Block) -> Iterator[Finding]:
     """Without any of them, a datum that they were to fix is the reference scan's."""
     for given, placed in zip(block.survey.observations, block.observations, strict=True):
-        if given.fixes and not len(placed):
+        if given.fixes and given.points and not len(placed):
             points = [block.survey.names.points[point] for end in given.points for point in end.index]
             fault = f"no {given.name} is used, since no registered scan sees both ends of one"
             scans = scans_seeing(block.survey.ties, points)
@@ -111,14 +110,15 @@ def _network(adjustment: "Adjustment") -> Iterator[Finding]:
         yield Finding("single-scan", fault, "add scans or control", names)
     elif (len(names) > 1 or has_more) and adjustment.redundancy <= 0:
         yield Finding("no-redundancy", "the network has no redundancy, so nothing checks it", "add points")
-    if len(names) > 2 and (bridges := [(names[a], names[b]) for a, b in adjustment.network.bridges()]):
+    if len(names) > 2 and (bridges := [(names[a], names[b]) for a, b in adjustment.open_bridges]):
         fault = f"losing one link would split the network, so no loop checks it: {listing(map('–'.join, bridges))}"
         yield Finding("bridge", fault, scans=[name for bridge in bridges for name in bridge])
     shared = adjustment.shared[block.sighted]
     tied, scan = np.unique(block.by_scan.index[shared], return_inverse=True)
     xyz = block.survey.ties.xyz[block.rows[block.sighted[shared]]] - block.centres[tied[scan]]
     scatter = Moments.by_group(xyz, xyz, np.ones(len(xyz)), Groups(scan, len(tied))).source
-    for model, own in block.models.only(tied).each():
+    for model, own in block.survey.levelled(block.survey.every_row).only(block.scans[tied]).each():
+        own = own & ~block.is_fixed[tied]
         if thin := [names[scan] for scan in tied[own & ~model.is_fixed_by(scatter, np.inf)]]:
             shape = f"the shared points of {listing(thin)} are nearly {model.degenerate_shape}"
             fault = f"{shape}, so small errors turn the scan a long way"

@@ -22,6 +22,8 @@ def in_metres(given: Points, units: Units) -> Points:
         return given
     converted = copy(given)
     converted.xyz = given.xyz * units.sizes
+    if isinstance(converted, Ties):
+        converted.height = converted.height * units.vertical.size
     if given.has_sigmas:
         converted.covariance = given.covariance * np.outer(units.length_sizes, units.length_sizes)
     return converted

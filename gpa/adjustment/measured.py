@@ -28,14 +28,14 @@ def with_tables(survey: Survey, tables: Mapping[str, Rows | None], unit: float =
     for key in tables.keys() - {kind.key for kind in MEASUREMENTS}:
         raise TypeError(f"unexpected keyword argument {key!r}")
     for kind in MEASUREMENTS:
-        if (given := tables.get(kind.key)) is None:
-            continue
-        if isinstance(given, str | Mapping) or not isinstance(given, Iterable):
-            raise InputError(f"give {kind.key} as a list of rows, each {_form(kind)}")
-        survey = with_table(
-            survey, kind, {f"{kind.key}, row {row}": cells for row, cells in enumerate(given)}, kind.key, unit
-        )
+        survey = with_table(survey, kind, rows_by_place(kind.key, tables.get(kind.key), _form(kind)), kind.key, unit)
     return survey
+
+
+def rows_by_place(key: str, given: Rows | None, form: str) -> dict[str, Sequence[Any]]:
+    if isinstance(given, str | Mapping) or not isinstance(given, Iterable | None):
+        raise InputError(f"give {key} as a list of rows, each {form}")
+    return {f"{key}, row {row}": cells for row, cells in enumerate(() if given is None else given)}
 
 
 def with_table(
@@ -62,15 +62,11 @@ def with_table(
         number = {name: index for index, name in enumerate(among)}
         ends.append(Groups(np.array([number.get(name, -1) for name in column], np.intp), len(among)))
     is_known = np.array([end.index >= 0 for end in ends]).T
-    unknown = list(dict.fromkeys(np.array(names, object)[~is_known]))
-    used = all_in_row(is_known)
-    if not used.any():
-        fault = f"no row can be used, since the ties do not have {listing(unknown)}"
-        raise InputError(f"{source}: {fault}; they have {listing(survey.names.points)}. Make the names match")
-    doubts, notes = [], []
-    if unknown:
-        fault = f"{counted(int((~used).sum()), kind.name)} left out, since the ties do not have {listing(unknown)}"
-        doubts.append(Finding("measurements-unused", fault, "check the names", points=unknown))
+    if not is_known.all():
+        place, unknown = list(rows)[np.argmin(all_in_row(is_known))], dict.fromkeys(np.array(names, object)[~is_known])
+        fault = f"the ties do not have {listing(unknown)}; they have {listing(survey.names.points)}"
+        raise InputError(f"{place}: {fault}. Make the names match, or remove the row")
+    notes = []
     # A row that is written twice would seem to check itself.
     first: dict[object, int] = {}
     keys = zip(map(frozenset, names), values, np.nan_to_num(sigmas), strict=True)
@@ -80,7 +76,7 @@ def with_table(
         notes.append(f"{counted(int(is_repeat.sum()), kind.name)} repeating an earlier one, counted once: {places}")
     whiten = np.eye(kind.size) / np.clip(np.nan_to_num(sigmas, nan=1.0) * unit, 1e-30, None)[:, None, None]
     measured = kind(tuple(ends[:scans]), tuple(ends[scans:]), whiten, unit * np.array(values), not is_bare.any())
-    return survey.adding(measured.only(used & ~is_repeat), doubts, notes)
+    return survey.adding(measured.only(~is_repeat), notes=notes)
 
 
 def weigh_measurements(survey: Survey, seed: Seed, adjust: Callable[[Survey], Adjustment]) -> Survey:

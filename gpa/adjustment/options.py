@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,9 @@ class Options:
     blunders: str = "reject"
     significance: float = SIGNIFICANCE
     datum: str = "reference"
+    fixed: Sequence[str] | str = ()  # names, or the one word `posed`
+    level_arcsec: float | None = None
+    scan_levels: Mapping[str, float] = field(default_factory=dict)
     placing: Placing = field(default_factory=Placing)
     pose_grids: Mapping[str, Grid] = field(default_factory=dict)  # for poses that are in the frame of an earlier run
 
@@ -46,6 +50,9 @@ class Options:
             "scan_models": lambda models: {str(name): model_named(model) for name, model in models.items()},
             "reference": str,
             "poses": lambda poses: {str(name): _pose(name, pose) for name, pose in poses.items()},
+            "fixed": lambda names: (
+                (names if names == "posed" else [names]) if isinstance(names, str) else list(map(str, names))
+            ),
             "check": lambda names: [names] if isinstance(names, str) else list(map(str, names)),
         }
         stated = {key: value for key, value in given.items() if value is not None}
@@ -54,6 +61,9 @@ class Options:
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             choice(name, getattr(self, name), choices)
+        for sigma in filter(lambda sigma: sigma is not None, [self.level_arcsec, *self.scan_levels.values()]):
+            if not isinstance(sigma, Real) or not 0 < float(sigma) < np.inf:
+                raise InputError(f"level_arcsec: {sigma!r} will not do; give a positive sigma in arc-seconds")
         if not 0 < self.significance < 1:
             raise InputError(f"significance is {self.significance}; give a probability between 0 and 1")
 

@@ -14,30 +14,34 @@ from gpa.geometry.models.model import SCALE, TILTS
 from gpa.network.ties import Control
 
 
-def frame_for(options: Options, control: Control | None, frees: Mapping[str, Bools], notes: list[str]) -> Frame:
+def frame_for(
+    options: Options, control: Control | None, frees: Mapping[str, Bools], is_fixed: Bools, notes: list[str]
+) -> Frame:
     """`frees` are the terms of each scan's model."""
-    placing, all_have = options.placing, np.all(list(frees.values()), axis=0)
+    placing, all_have = options.placing, (np.array(list(frees.values())) | is_fixed[:, None]).all(axis=0)
     for key, terms, is_given, wanted in (
         ("scale_factor", SCALE, placing.scale_factor != 1, "scans of true scale, such as rigid or levelled ones"),
-        ("deflection", TILTS, any(placing.deflection), "levelled scans"),
+        ("deflection", TILTS, any(placing.deflection), "levelled scans without level_arcsec"),
     ):
         is_estimated = terms[0] in placing.estimated
-        if control is None and (is_given or is_estimated):
+        if control is None and ((is_given and not is_fixed.any()) or is_estimated):
             raise InputError(f"{key}: it relates the scans to control, and there is none; add control, or remove it")
         if is_estimated and all_have[terms[0]]:
             raise InputError(f"{key}: it can be estimated only from {wanted}; change the model, or remove this key")
         if is_estimated and options.solver == "procrustes":
             raise InputError(f"{key}: the procrustes solver cannot estimate it; use solver: newton")
-    if any(placing.deflection) and all_have[TILTS[0]]:
+    if any(placing.deflection) and all_have[TILTS[0]] and not (options.level_arcsec or options.scan_levels):
         notes.append("deflection has no effect, since no scan is levelled")
+    anchors = [name for name, fixed in zip(frees, is_fixed, strict=True) if fixed] or list(frees)
     if (given := placing.crs) is None:
-        return Frame.around(np.zeros((0, 3)) if control is None else control.xyz, placing)
+        stations = [_station_in_the_grid(options, name) for name in anchors] if is_fixed.any() else []
+        return Frame.around(np.reshape(stations, (-1, 3)) if control is None else control.xyz, placing)
 
     if control is not None:
         crs = crs_of_control(given, control.points, control.xyz, notes)
         frame = Frame.around(control.xyz, replace(placing, crs=crs))
     else:
-        known = np.array([_station_in_the_grid(options, name) for name in frees])
+        known = np.array([_station_in_the_grid(options, name) for name in anchors])
         is_placed = not np.isnan(known).any() and given.covers(known).all()
         earlier = [grid.geoid_height for grid in options.pose_grids.values() if isinstance(grid, MapGrid)]
         if is_placed and earlier and earlier[0] and not placing.geoid_height:

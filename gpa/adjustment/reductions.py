@@ -10,12 +10,14 @@ from dataclasses import replace
 import numpy as np
 
 from gpa.adjustment.adjustment import Adjustment
-from gpa.adjustment.block import REDUCED_TO, Block
+from gpa.adjustment.block import REDUCED_TO, Block, stations_in_scans
+from gpa.adjustment.observations.levels import Levels
 from gpa.adjustment.survey import Survey
 from gpa.errors import ControlError
-from gpa.geometry.arrays import Floats, Groups, lengths
+from gpa.geometry.arrays import Floats, Groups, lengths, times
 from gpa.geometry.frame import Frame
 from gpa.geometry.models.model import SCALE, TILTS
+from gpa.geometry.poses import Poses
 from gpa.geometry.transform import moved
 from gpa.geometry.weights import ARCSECOND
 from gpa.network.seed import Seed
@@ -25,7 +27,8 @@ _SIGMAS_SETTLED = 1e-3  # as a share of them
 
 
 def with_reductions(survey: Survey, seed: Seed, adjust: Callable[[Survey, Seed], Adjustment]) -> Adjustment:
-    if survey.frame.is_plain and not survey.ties.on_ground.any():
+    is_scaled = survey.models.frees[survey.ties.scan[survey.ties.on_ground], SCALE[0]].any()
+    if survey.frame.is_plain and not is_scaled:
         return adjust(survey, seed)
     survey = _from_the_seed(survey, seed)
     if survey.control is not None:
@@ -41,7 +44,7 @@ def with_reductions(survey: Survey, seed: Seed, adjust: Callable[[Survey, Seed],
         if earlier and left != earlier[0]:
             frame = frame.rescaled(np.exp(left * (np.clip(earlier[1] / (earlier[0] - left), 1.0, 50.0) - 1)))
         earlier = left, float(np.log(frame.grid.scale_factor / survey.frame.grid.scale_factor))
-        before, survey = survey, _reduced(survey, frame, found.block, found.xyz, found.state.poses.scale)
+        before, survey = survey, _reduced(survey, frame, found.block, found.xyz, found.state.poses)
         if _has_settled(found, before, survey):
             break
         matrices = seed.world_from_scan.copy()
@@ -64,13 +67,13 @@ def with_estimates(adjustment: Adjustment) -> Frame:
 
 
 def _scale_left(adjustment: Adjustment) -> float:
-    is_true = ~adjustment.block.models.frees[:, SCALE[0]]
+    is_true = adjustment.block.lacking(SCALE)
     return float(np.log(adjustment.state.poses.scale[is_true, 0][0])) if is_true.any() else 0.0
 
 
 def _levelled(adjustment: Adjustment) -> tuple[Floats, Floats]:
     """The stations and the z axes of the scans that cannot tilt."""
-    is_level = ~adjustment.block.models.frees[:, TILTS[0]]
+    is_level = adjustment.block.lacking(TILTS)
     return adjustment.stations[is_level], adjustment.state.poses.rotation[is_level, :, 2]
 
 
@@ -79,14 +82,17 @@ def _from_the_seed(survey: Survey, seed: Seed) -> Survey:
     rows = block.rows[block.sighted]
     seen = moved(seed.world_from_scan[ties.scan[rows]], ties.xyz[rows])
     points = Groups(block.by_point.index, len(block.points)).median(seen)
-    return _reduced(survey, survey.frame, block, points, block.start.scale)
+    return _reduced(survey, survey.frame, block, points, block.start)
 
 
-def _reduced(survey: Survey, frame: Frame, block: Block, xyz: Floats, scale: Floats) -> Survey:
+def _reduced(survey: Survey, frame: Frame, block: Block, xyz: Floats, poses: Poses) -> Survey:
     points = np.full((len(survey.ties.points), 3), np.nan)
     scales = np.ones(len(survey.models)) if survey.scales is None else survey.scales.copy()
-    points[block.points], scales[block.scans] = xyz, scale.mean(axis=1)
-    return survey.reduced(frame, points, scales)
+    points[block.points], scales[block.scans] = xyz, poses.scale.mean(axis=1)
+    stations = np.zeros((len(scales), 3))
+    levers = stations_in_scans(block.centres, block.radii) - block.centres
+    stations[block.scans] = block.origin + poses.position + times(poses.linear, levers)
+    return survey.reduced(frame, points, stations, scales)
 
 
 def _has_settled(found: Adjustment, before: Survey, after: Survey) -> bool:
@@ -95,5 +101,8 @@ def _has_settled(found: Adjustment, before: Survey, after: Survey) -> bool:
     shifts = np.zeros(1) if was is None or now is None else np.nan_to_num(now - was)
     stations, ups = _levelled(found)
     lean = lengths(ups - before.frame.plumb_axes(stations)[:, :, 2]).max() if len(stations) else 0.0
+    for one, other in zip(before.observations, after.observations, strict=True):
+        if isinstance(one, Levels) and isinstance(other, Levels):
+            lean = max(lean, np.abs(one.axes - other.axes)[:, :, 2].max())
     rescaled = np.abs(after.scales / before.scales - 1).max() * before.ties.on_ground.any()
     return bool(max(np.abs(shifts).max(), lean * found.block.radius) < REDUCED_TO and rescaled < _SIGMAS_SETTLED)

@@ -1,6 +1,7 @@
 """The whole input, indexed: every scan, point and observation, whether or not it can be placed."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -9,19 +10,22 @@ import numpy as np
 from gpa.adjustment.observations.base import Observations
 from gpa.adjustment.observations.cloud_links import CloudTerms
 from gpa.adjustment.observations.control import ControlPoints
+from gpa.adjustment.observations.levels import Levels
+from gpa.adjustment.observations.setups import Setups
 from gpa.adjustment.observations.sightings import Sightings
 from gpa.adjustment.options import Options
 from gpa.adjustment.placing import frame_for
 from gpa.adjustment.problem import split_by_kind
+from gpa.adjustment.stations import USUAL_SIGMA, fixed_scans, level_sigmas, models_of
 from gpa.errors import ControlError, InputError, counted, listing
 from gpa.findings import Finding
 from gpa.geometry.arrays import Bools, Floats, Groups, Ints, lengths, sandwich
 from gpa.geometry.frame import Frame
 from gpa.geometry.models import Models
-from gpa.geometry.models.model import HEADING, TILTS
+from gpa.geometry.models.model import HEADING, SCALE, TILTS
 from gpa.geometry.poses import Poses
 from gpa.geometry.transform import homogeneous
-from gpa.geometry.weights import inverse_root, inverse_root_on, mean_variance
+from gpa.geometry.weights import ARCSECOND, inverse_root, inverse_root_on, mean_variance
 from gpa.network.explain import Names
 from gpa.network.seed import Datum, Seed, seed
 from gpa.network.ties import Control, Ties
@@ -38,11 +42,12 @@ class Survey:
     options: Options
     names: Names
     models: Models
-    observations: tuple[Observations, ...]  # the sightings, in the table's order, come first
+    observations: tuple[Observations, ...]  # the sightings and then the setups, in the table's order, come first
     clouds: CloudTerms | None = None
     doubts: tuple[Finding, ...] = ()
     notes: tuple[str, ...] = ()
     frame: Frame = field(default_factory=Frame)
+    fixed: tuple[int, ...] = ()  # the scans that keep their starting poses
     scales: Floats | None = None  # by scan, as last estimated: for sigmas that are given on the ground
 
     @classmethod
@@ -53,14 +58,36 @@ class Survey:
         options.check_names(scans)
         if control is None and options.check:
             raise InputError("check: check points need a control table that holds their coordinates; add control")
-        ends = (Groups(ties.scan, len(scans)),), (Groups(ties.point, len(ties.points)),)
-        sightings = Sightings(*ends, inverse_root(ties.covariance), ties.xyz, options.sigma_frame == "common")
-        models, notes = options.models_of(scans), list[str]()
-        frame = frame_for(options, control, dict(zip(scans, models.frees, strict=True)), notes)
+        is_fixed, notes = fixed_scans(options, scans), list[str]()
+        if is_fixed.any() and options.datum == "minimum-trace":
+            raise InputError("datum: minimum-trace is for a free network, but scans are fixed; remove one of them")
+        levels = level_sigmas(options, scans, is_fixed)
+        frees = options.models_of(scans).with_terms(TILTS, ~np.isnan(levels)).frees
+        frame = frame_for(options, control, dict(zip(scans, frees, strict=True)), is_fixed, notes)
         poses = {name: frame.adopted(pose, options.pose_grids.get(name)) for name, pose in options.poses.items()}
         options, names = replace(options, poses=poses, pose_grids={}), Names(scans, ties.points)
-        survey = cls(ties, control, options, names, models, (sightings,), notes=tuple(notes), frame=frame)
+        models, fixed = models_of(options, scans, ~np.isnan(levels), is_fixed), tuple(np.flatnonzero(is_fixed).tolist())
+        survey = cls(ties, control, options, names, models, (), notes=tuple(notes), frame=frame, fixed=fixed)
+        survey = replace(survey, observations=_sighted(survey, None)).adding(_levels(levels))
         return survey if control is None else _with_control(survey, control)
+
+    def with_ties(self, ties: Ties, near: Floats | None = None) -> "Survey":
+        """The same rows with other weights. `near` are rough points, for their verticals."""
+        survey, others = (
+            replace(self, ties=ties),
+            (rows for rows in self.observations if not isinstance(rows, Sightings)),
+        )
+        return replace(survey, observations=(*_sighted(survey, near), *others))
+
+    def of_the_sightings_alone(self) -> "Survey":
+        """A free network in no grid."""
+        ties, rows = self.ties, slice(self.ties.sightings)
+        scans, points = np.array(ties.scans, object)[ties.scan[rows]], np.array(ties.points, object)[ties.point[rows]]
+        alone = Ties(scans, points, ties.xyz[rows], covariance=ties.covariance[rows], height=ties.height[rows])
+        alone.has_sigmas = ties.has_sigmas
+        models = {name: self.models[scan] for scan, name in enumerate(ties.scans) if name in alone.scans}
+        keys = {key: getattr(self.options, key) for key in ("sigma_frame", "significance")}
+        return Survey.of(alone, None, Options(scan_models=models, **keys))
 
     def adding(self, rows: Observations, doubts: Sequence[Finding] = (), notes: Sequence[str] = ()) -> "Survey":
         observations = (*self.observations, rows) if len(rows) else self.observations
@@ -74,14 +101,15 @@ class Survey:
         changed = kind.weighted(np.full(len(kind), factor))
         return replace(self, observations=tuple(changed if rows is kind else rows for rows in self.observations))
 
-    def reduced(self, frame: Frame, points: Floats, scales: Floats) -> "Survey":
+    def reduced(self, frame: Frame, points: Floats, stations: Floats, scales: Floats) -> "Survey":
         """With what depends on the solution brought up to date. `points` are NaN where they are not placed."""
-        survey, observations = replace(self, frame=frame, scales=scales), list(self.observations)
-        if self.ties.on_ground.any():
-            observations[0] = replace(observations[0], whiten=inverse_root(survey.tie_covariance))
+        survey = replace(self, frame=frame, scales=scales).with_ties(self.ties, points)
+        observations = list(survey.observations)
         for kind, rows in enumerate(observations):
             if isinstance(rows, ControlPoints):
                 observations[kind] = _control_rows(survey, points)
+            elif isinstance(rows, Levels):
+                observations[kind] = replace(rows, axes=frame.plumb_axes(stations[rows.scans[0].index]))
         return replace(survey, observations=tuple(observations))
 
     @property
@@ -107,14 +135,25 @@ class Survey:
         allowed = Poses.nearest(given[:, :3, :3], given[:, :3, 3], self.models.only(scans))
         matrices = homogeneous(allowed.linear, allowed.position)
         exact = np.abs(matrices - given).max(axis=(1, 2)) < 1e-13
+        exact |= np.isin(scans, self.fixed)
         return dict(zip(scans, np.where(exact[:, None, None], given, matrices), strict=True))
 
-    def bodies(self, kept: Bools) -> Bodies:
-        """The kept sightings, for the sequential union."""
+    def bodies(self, kept: Bools, models: Models | None = None) -> Bodies:
+        """The kept sightings, for the sequential union. Heights run along z, where a scan's unit is known."""
         ties, rows = self.ties, np.flatnonzero(kept[: len(self.ties)])
-        seen = ties.scan[rows], ties.point[rows], ties.xyz[rows], 1 / mean_variance(self.tie_covariance)[rows]
-        is_absolute = ties.has_sigmas and (self.scales is not None or not ties.on_ground.any())
-        return Bodies(*seen, self.models, len(ties.points), is_absolute)
+        xyz = ties.xyz[rows]
+        xyz[:, 2] -= ties.height[rows] * ~self.models.frees[ties.scan[rows], SCALE[0]] if ties.height.any() else 0.0
+        seen = ties.scan[rows], ties.point[rows], xyz, 1 / mean_variance(self.tie_covariance)[rows]
+        is_absolute = ties.has_sigmas and (self.scales is not None or not ties.on_ground[: ties.sightings].any())
+        return Bodies(*seen, models or self.models, len(ties.points), is_absolute)
+
+    def levelled(self, kept: Bools) -> Models:
+        """The models, with each scan whose compensator is kept taken as level."""
+        is_level = np.zeros(len(self.models), bool)
+        for rows, own in zip(self.observations, split_by_kind(self.observations, kept), strict=True):
+            if isinstance(rows, Levels):
+                is_level[rows.scans[0].index[own]] = True
+        return self.models.with_terms(TILTS, is_level, free=False) if is_level.any() else self.models
 
     def known(self, kept: Bools) -> Floats | None:
         """(points, 3) coordinates of the kept control, NaN where unknown."""
@@ -129,12 +168,21 @@ class Survey:
         """Starting values from the kept rows."""
         if reference is None and self.options.reference is not None:
             reference = self.names.scans.index(self.options.reference)
-        datum = Datum(self.known(kept), reference, self.starting_poses)
+        datum = Datum(self.known(kept), reference, self.starting_poses, self.fixed)
+        groups, models = self.cloud_groups if self.clouds else None, self.levelled(kept)
+        found = seed(self.bodies(kept, models), datum, self.names, groups)
+        if models is not self.models and (found.gross_errors or not found.placed.all()):
+            # A compensator may have been off.
+            with suppress(ControlError):
+                free = seed(self.bodies(kept), datum, self.names, groups)
+                if (free.placed.sum(), not free.gross_errors) > (found.placed.sum(), not found.gross_errors):
+                    found = free if free.from_reference == found.from_reference else found
         if self.clouds is None:
-            return seed(self.bodies(kept), datum, self.names)
-        found, by_cloud = seed(self.bodies(kept), datum, self.names, self.cloud_groups), self.clouds.reasons
+            return found
+        by_cloud = self.clouds.reasons
         reasons = {
-            scan: by_cloud[scan] + f". By its ties it {reason}" * (scan < len(self.ties.scans))
+            scan: by_cloud[scan]
+            + f". By its ties it {reason}" * (scan <= self.ties.scan[: self.ties.sightings].max(initial=-1))
             for scan, reason in found.unplaced.items()
             if scan in by_cloud
         }
@@ -150,6 +198,26 @@ class Survey:
         return np.unique(group, return_inverse=True)[1], matrices
 
 
+def _sighted(survey: Survey, near: Floats | None) -> tuple[Sightings, ...]:
+    """The sightings, and the setups if there are any."""
+    ties, whiten, lift = survey.ties, inverse_root(survey.tie_covariance), None
+    if ties.height.any():
+        places = np.nan_to_num(np.zeros((len(ties.points), 3)) if near is None else near)
+        lift = survey.frame.plumb_axes(places)[ties.point, :, 2] * ties.height[:, None]
+    ends = (Groups(ties.scan, len(survey.models)),), (Groups(ties.point, len(ties.points)),)
+    sightings = Sightings(*ends, whiten, ties.xyz, survey.options.sigma_frame == "common", lift)
+    if not (is_setup := np.arange(len(ties)) >= ties.sightings).any():
+        return (sightings,)
+    usual = float(np.median(sightings.weight[~is_setup])) if ties.sightings else USUAL_SIGMA**-2
+    return sightings.only(~is_setup), Setups(*ends, whiten, ties.xyz, False, lift, usual).only(is_setup)
+
+
+def _levels(sigmas: Floats) -> Levels:
+    scans = np.flatnonzero(~np.isnan(sigmas))
+    whiten = np.eye(2) / (sigmas[scans, None, None] * ARCSECOND)
+    return Levels((Groups(scans, len(sigmas)),), (), whiten, np.tile(np.eye(3), (len(scans), 1, 1)))
+
+
 def _with_control(survey: Survey, control: Control) -> Survey:
     ties, options = survey.ties, survey.options
     if unknown := [name for name in options.check if name not in control.points]:
@@ -159,7 +227,7 @@ def _with_control(survey: Survey, control: Control) -> Survey:
     if options.datum == "minimum-trace":
         raise InputError("datum: minimum-trace is for a free network, but this one has control; remove one of them")
     if not len(ties):
-        raise ControlError("control needs ties, which say where its points lie in the scans; add a tie table")
+        raise ControlError("control needs ties, which say where its points lie in the scans; add ties or setups")
     index = {name: point for point, name in enumerate(ties.points)}
     points = np.array([index.get(name, -1) for name in control.points], np.intp)
     if not (points >= 0).any():
@@ -171,7 +239,11 @@ def _with_control(survey: Survey, control: Control) -> Survey:
     if not used.any():
         raise ControlError("too little control: the scans see only check points; take at least 3 out of check")
     full = control.xyz[control.known.all(axis=1)]
-    upright = [model.name for model, _ in survey.models.each() if model.has(HEADING) and not model.has(TILTS)]
+    upright = [
+        model.name
+        for model, _ in survey.levelled(survey.every_row).each()
+        if model.has(HEADING) and not model.has(TILTS)
+    ]
     if len(full) and upright and options.placing.crs is None:
         centre = np.median(full, axis=0)
         if _EARTH_RADII[0] < lengths(centre) < _EARTH_RADII[1] and abs(centre[2]) > _ABOVE_ANY_HEIGHT:
@@ -183,8 +255,6 @@ def _with_control(survey: Survey, control: Control) -> Survey:
     notes = []
     if unseen := [name for name in control.points if name not in index]:
         notes.append(f"no scan sees {counted(len(unseen), 'control point')}, left out: {listing(unseen, 12)}")
-    if options.reference is not None:
-        notes.append(f"control is the datum, so the reference scan {options.reference} is not held")
     return survey.adding(_control_rows(survey, None), notes=notes)
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gpa.adjustment.datum_notes import barely_controlled
 from gpa.adjustment.doubts import scans_seeing
 from gpa.adjustment.statistics.moved import moved_targets
 from gpa.adjustment.statistics.rejections import concerning
@@ -37,7 +38,7 @@ def findings_about(adjustment: "Adjustment") -> Iterator[Finding]:
     yield from common_causes(adjustment) if adjustment.causes is None else adjustment.causes
     yield from adjustment.doubts
     if rejected := adjustment.rejected:
-        names = listing((f"{each.label} ({1000 * each.size:.2f} mm)" for each in rejected), 3)
+        names = listing((f"{each.label} ({each.size_in_words})" for each in rejected), 3)
         fault = f"{counted(len(rejected), 'observation')} rejected as blunders: {names}"
         yield Finding("blunders-rejected", fault, **concerning(rejected))
     for target in moved_targets(adjustment):
@@ -86,7 +87,10 @@ def _sigmas_of_scaled_scans(adjustment: "Adjustment") -> Iterator[Finding]:
     block, scales, reliability = adjustment.block, adjustment.state.poses.scale.mean(axis=1), adjustment.reliability
     if not block.survey.ties.has_sigmas or reliability is None:
         return
-    tests, in_own_unit = reliability.tests, ~block.survey.ties.on_ground[block.rows[block.sighted]]
+    tests, in_own_unit = (
+        reliability.tests,
+        ~block.survey.ties.on_ground[block.rows[block.sighted]] & (block.row_kind[block.sighted] == 0),
+    )
     for scan in np.flatnonzero(np.abs(np.log(scales)) > np.log(_BELIED)).tolist():
         rows = block.by_scan.rows_of(scan)
         if not len(rows := block.sighted[rows[in_own_unit[rows] & (tests.rank[block.sighted[rows]] > 0)]]):
@@ -114,9 +118,14 @@ def _reliability(adjustment: "Adjustment") -> Iterator[Finding]:
     assert reliability is not None
     if (suspects := adjustment.kept & tests.failed & ~adjustment.needed).any():
         fault = f"{counted(int(suspects.sum()), 'observation')} kept, though failing the blunder test"
-        size = float(reliability.ground_sizes(np.flatnonzero(suspects)).max())
+        size = (
+            None
+            if block.is_angular[suspects].any()
+            else float(reliability.ground_sizes(np.flatnonzero(suspects)).max())
+        )
         yield replace(_about_rows(adjustment, "blunders-kept", suspects, fault), size=size)
     blind = adjustment.shared & (np.isinf(tests.detectable_bias) | np.isinf(tests.critical))
+    blind &= ~barely_controlled(adjustment)
     for kind in block.datum_kinds:
         # Readings between the same two points check each other, but not that the points are the right ones.
         own = adjustment.kept & (block.row_kind == kind)
@@ -127,7 +136,7 @@ def _reliability(adjustment: "Adjustment") -> Iterator[Finding]:
     if blind.any() and adjustment.redundancy > 0:
         fault = f"{counted(int(blind.sum()), 'observation')} that the result rests on cannot be fully checked"
         yield _about_rows(adjustment, "unchecked", blind, fault)
-    if len(block.sighted) and adjustment.sigma0:
+    if len(block.observations[0]) and adjustment.sigma0:
         sighting_sigma, turns = adjustment.sigma0 / np.sqrt(block.world_weight), adjustment.station_sigmas[:, 1]
         if len(weak := np.flatnonzero(turns * block.radii * block.start.scale.mean(axis=1) > _WEAK * sighting_sigma)):
             names = [adjustment.scans[scan] for scan in weak[np.argsort(-turns[weak])]]

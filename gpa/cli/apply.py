@@ -154,6 +154,7 @@ def apply(
     terminal = Terminal()
     terminal.line(f"Wrote {counted(count, 'point')} to {output}")
     terminal.items("Notes", dict.fromkeys(notes))
+    terminal.items(f"Warnings that came with {transform}", saved.warnings, "bold yellow")
 
 
 def _move_cloud(spec: TableSpec, output: Path, move: Move, posed: bool) -> tuple[int, list[str]]:
@@ -243,6 +244,8 @@ def _move_table(spec: TableSpec, output: Path, move: Move) -> tuple[int, list[st
         columns |= dict(zip(COVARIANCES, covariance[:, *np.triu_indices(3)].T, strict=True))
     if not np.isnan(table.weight).all():
         columns["weight"] = table.weight
+    if table.height.any():
+        columns["height"] = table.height / delivery.units.vertical.size
     for title, cells in table.others.items():
         columns[f"{title} (original)" if title in columns else title] = cells
     columns |= unit_column(delivery.units, len(xyz))

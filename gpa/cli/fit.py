@@ -27,7 +27,7 @@ _MOST_RESIDUALS = 40
 
 
 def fit(
-    source_file: Annotated[Path, Argument(metavar="SOURCE", help="A table of point,x,y,z.")],
+    source_file: Annotated[Path, Argument(metavar="SOURCE", help="A table of point,x,y,z, or of point,x,y.")],
     target_file: Annotated[Path, Argument(metavar="TARGET", help="The same points in the other system.")],
     model: Annotated[str, Option(help=f"One of {', '.join(FIT_MODELS)}.")] = "similarity",
     method: Annotated[
@@ -45,8 +45,12 @@ def fit(
     target_units: UnitsFlag = None,
 ) -> None:
     notes: list[str] = []
-    source = read_points(table_spec(source_file, source_columns, source_units, "--source-columns"), notes)
-    target = read_points(table_spec(target_file, target_columns, target_units, "--target-columns"), notes)
+    source = read_points(
+        table_spec(source_file, source_columns, source_units, "--source-columns"), notes, may_be_plane=True
+    )
+    target = read_points(
+        table_spec(target_file, target_columns, target_units, "--target-columns"), notes, may_be_plane=True
+    )
     source, target = _as_meant(source, target), _as_meant(target, source)
     notes += [note for table in (source, target) for note in (*doubts_about_units(table), *table.conversion)]
     in_source, in_target = ({name: row for row, name in enumerate(table.points)} for table in (source, target))
@@ -60,9 +64,13 @@ def fit(
         raise InputError(f"{fault} ({examples}); make the names match")
     source_rows, target_rows = [in_source[name] for name in names], [in_target[name] for name in names]
     options: dict[str, Any] = {"method": method, "start": start, "scale_axes": scale_axes, "blunders": blunders}
+    plane = [table.path.name for table in (source, target) if np.isnan(table.xyz[:, 2]).all()]
+    notes += [f"there is no z in {listing(plane)}, so the fit is in plan and leaves heights as they are"] * bool(plane)
+    axes = slice(2 if plane else 3)
     try:
-        options |= _precision(source, source_rows, target, target_rows)
-        result = fitting.fit(source.xyz[source_rows], target.xyz[target_rows], model, names=names, **options)
+        options |= _precision(source, source_rows, target, target_rows, axes)
+        points = source.xyz[source_rows, axes], target.xyz[target_rows, axes]
+        result = fitting.fit(*points, model, names=names, **options)
     except InputError as error:
         raise InputError(f"{source.path} to {target.path}: {error}") from None
     warnings = [*result.warnings, *notes]
@@ -93,9 +101,9 @@ def _as_meant(table: Table, other: Table) -> Table:
     )
 
 
-def _stated(table: Table, rows: list[int]) -> tuple[Floats | None, Floats | None]:
+def _stated(table: Table, rows: list[int], axes: slice) -> tuple[Floats | None, Floats | None]:
     """Covariances and weights, each for all the rows or for none."""
-    covariance, weight = table.covariance[rows], table.weight[rows]
+    covariance, weight = table.covariance[rows, axes, axes], table.weight[rows]
     for what, missing in (("sigma", ~table.has_sigma[rows]), ("weight", np.isnan(weight))):
         if missing.any() and not missing.all():
             raise InputError(
@@ -105,9 +113,11 @@ def _stated(table: Table, rows: list[int]) -> tuple[Floats | None, Floats | None
     return covariance if table.has_sigma[rows].all() else None, None if np.isnan(weight).any() else weight
 
 
-def _precision(source: Table, source_rows: list[int], target: Table, target_rows: list[int]) -> dict[str, Any]:
-    source_covariance, source_weight = _stated(source, source_rows)
-    covariance, weight = _stated(target, target_rows)
+def _precision(
+    source: Table, source_rows: list[int], target: Table, target_rows: list[int], axes: slice
+) -> dict[str, Any]:
+    source_covariance, source_weight = _stated(source, source_rows, axes)
+    covariance, weight = _stated(target, target_rows, axes)
     if source_weight is not None and source_covariance is not None:
         source_covariance = source_covariance / source_weight[:, None, None]
     elif source_weight is not None:
@@ -126,6 +136,13 @@ def _described(parameters: Parameters) -> dict[str, Any]:
     }
 
 
+def _in_space(matrix: Floats) -> Floats:
+    """4 × 4, so that a fit in plan applies to clouds too."""
+    whole, own = np.eye(4), [*range(len(matrix) - 1), 3]
+    whole[np.ix_(own, own)] = matrix
+    return whole
+
+
 def _document(result: Fit, scale_axes: str) -> dict[str, Any]:
     sizes, blunders = lengths(result.residuals), set(result.blunders)
     return {
@@ -133,7 +150,7 @@ def _document(result: Fit, scale_axes: str) -> dict[str, Any]:
         "method": result.method,
         "converged": result.converged,
         "determined": result.determined,
-        "matrix": result.matrix.tolist(),
+        "matrix": _in_space(result.matrix).tolist(),
         "sum_of_squares": result.sum_of_squares,
         "redundancy": result.redundancy,
         "sigma0": result.sigma0,
@@ -158,6 +175,7 @@ def _document(result: Fit, scale_axes: str) -> dict[str, Any]:
             for row in tables.worst_first(sizes)
         ],
         "blunders": result.blunders,
+        "suspects": result.suspects,
     }
 
 
@@ -192,12 +210,12 @@ def _print(result: Fit, scale_axes: str, warnings: list[str]) -> None:
         *tables.by_axis("v{} (mm)", result.residuals, millimetres),
         ("Length (mm)", sizes, millimetres),
         ("Statistic", result.statistics, number),
-        ("", ["blunder" * (name in blunders) for name in result.names], None),
+        ("", ["blunder" * (name in blunders) or "suspect" * (name in result.suspects) for name in result.names], None),
     ]
     terminal.table(tables.table("", "Residuals, worst first", residuals, tables.worst_first(sizes), _MOST_RESIDUALS))
     terminal.line()
     terminal.line("Matrix, target from source", "bold")
-    for row in result.matrix.tolist():
+    for row in _in_space(result.matrix).tolist():
         terminal.line("  " + " ".join(map(repr, row)))
     terminal.line()
     terminal.line("PROJ", "bold")

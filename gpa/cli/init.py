@@ -3,12 +3,15 @@
 import glob
 import json
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument
 
+from gpa.adjustment.observations.distances import Distances
+from gpa.adjustment.stations import SETUP_COLUMNS
 from gpa.cli.terminal import Terminal
 from gpa.errors import InputError, counted, natural_order
 from gpa.formats.files import written_whole
@@ -17,18 +20,21 @@ from gpa.formats.poses import read_poses
 from gpa.formats.registry import CLOUD_FORMATS, OUTPUT_SUFFIXES, TABLE_SUFFIXES, open_scans
 from gpa.formats.sniff import is_table
 from gpa.formats.tables.layout import TableSpec
-from gpa.formats.tables.read import read_table
+from gpa.formats.tables.read import read_measurements, read_table
 from gpa.geometry.models import MODEL_NAMES
 
 CONFIG_NAME = "gpa.yaml"
 _DEPTHS = ("*", "*/*", "*/*/*")
 _CONTROL_NAME = re.compile(r"control|gcp|fixed|known|festpunkt|passpunkt", re.IGNORECASE)
+_MEASUREMENTS = {"setups": ("set.?up", SETUP_COLUMNS), "distances": (r"distance|bars?\b", Distances.columns())}
 _BEYOND_A_SCAN = 1e5
 _SETTINGS = f"""\
 model: rigid             # {" | ".join(MODEL_NAMES)}
 # sigma: 0.002           # metres; or [sx, sy, sz]; or {{range: 0.001, angle_arcsec: 8}}. Without it: unit weights
 # units: us-ft           # of the files that state none: m, mm, ft, us-ft
 # crs: EPSG:25832        # of the control and the results; or scale_factor: estimate, for a grid without a CRS
+# level_arcsec: 10       # the compensator's sigma, if the scans were levelled
+# setups: setups.csv     # scan,point,height[,sigma]: scans that stood over points
 # distances: bars.csv    # from,to,distance[,sigma]: scale bars or taped lengths between tie points
 # reference: NAME        # the scan that keeps its frame where there is no control
 # stored_poses: start    # poses inside E57 or PTX: start | apply (ties were picked on the posed cloud) | ignore
@@ -48,9 +54,9 @@ class _Found:
     ties: list[Path] = field(default_factory=list)
     point_tables: list[Path] = field(default_factory=list)
     poses: list[Path] = field(default_factory=list)
+    measurements: dict[str, list[Path]] = field(default_factory=dict)  # by config key
     passed_over: list[str] = field(default_factory=list)
     far_from_origin: list[Path] = field(default_factory=list)
-    with_sigmas: list[Path] = field(default_factory=list)
 
 
 def _look_through(folder: Path) -> _Found:
@@ -65,11 +71,12 @@ def _look_through(folder: Path) -> _Found:
         try:
             if suffix == ".json":
                 found.poses += [path] if read_poses(path) else []
+            elif key := _measurements_in(path):
+                found.measurements.setdefault(key, []).append(path)
             elif suffix in (*CLOUD_FORMATS, *TABLE_SUFFIXES) and is_table(path):
                 table = read_table(TableSpec(path), [], gaps=True)
                 (found.ties if table.scans else found.point_tables).append(path)
                 found.far_from_origin += [path] if (abs(table.xyz) > _BEYOND_A_SCAN).any() else []
-                found.with_sigmas += [path] if table.has_sigma.any() else []
             elif suffix in CLOUD_FORMATS:
                 if not any(scan.records != 0 for scan in open_scans(path)):
                     raise InputError(f"{path}: holds no points")
@@ -77,6 +84,18 @@ def _look_through(folder: Path) -> _Found:
         except InputError as error:
             found.passed_over += [] if suffix == ".json" else [str(error)]
     return found
+
+
+def _measurements_in(path: Path) -> str | None:
+    """The config key of a table that its name announces, that has no coordinates, and that reads as such."""
+    for key, (pattern, columns) in _MEASUREMENTS.items():
+        if path.suffix.lower() in (".csv", ".txt", *TABLE_SUFFIXES) and re.search(pattern, path.stem, re.IGNORECASE):
+            with suppress(InputError):
+                read_table(TableSpec(path), [], gaps=False)
+                return None
+            with suppress(InputError):
+                return key if read_measurements(TableSpec(path), columns, []) else None
+    return None
 
 
 def _entry(paths: list[Path], folder: Path) -> str:
@@ -116,7 +135,14 @@ def init(folder: Annotated[Path, Argument(help="The folder that holds the clouds
     check = "# check: [P12, P40]      # control points left out of the fit and only compared"
     lines.append(f"ties:{_entry(ties, folder)}" if ties else no_ties)
     lines.append(f"scans:{_entry(found.clouds, folder)}" if found.clouds else no_clouds)
-    lines += [f"control:{_entry(control, folder)}", check] if control and ties else [no_control]
+    if control and ties:
+        sigma = "  # sigma: 0.003         # metres; without one, here or in the table, the control is fixed"
+        lines += ["control:", f"  file:{_entry(control, folder)}", sigma, check]
+    else:
+        lines.append(no_control)
+    for key, (table, *more) in found.measurements.items():
+        lines.append(f"{key}:{_entry([table], folder)}")
+        found.passed_over += [f"{other}: not used; put all the {key} in one table" for other in more]
     for each in found.poses:
         lines.append(f"# poses:{_entry([each], folder)}   # starting poses, if that is what this file holds")
     spare += [] if ties else control
@@ -126,8 +152,6 @@ def init(folder: Annotated[Path, Argument(help="The folder that holds the clouds
     terminal = Terminal()
     used = f"{counted(len(found.clouds), 'cloud file')}, {counted(len(ties), 'tie table')}"
     terminal.line(f"Wrote {path}: {used}, {'with' if control and ties else 'no'} control")
-    if control and ties and control[0] in found.with_sigmas and not set(ties) & set(found.with_sigmas):
-        remarks.append("the control has sigmas and the ties have none; set sigma in the config, to weigh them rightly")
     terminal.items("Notes", remarks if ties else [])
     terminal.items("Passed over", unused + found.passed_over)
     terminal.line(f"Check it, then: gpa run {path}")

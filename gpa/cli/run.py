@@ -24,7 +24,7 @@ from gpa.report.words import (
 
 _MOST_SCANS, _MOST_ROWS, _WORST_RESIDUALS = 30, 10, 5
 _OF_SCANS = "Scan", "Sightings", "Rejected", "RMS (mm)", "Worst (mm)", "Cloud links", "Gap (mm)", "σ position (mm)"
-_OF_RESIDUALS = "Scan", "Point", "vx (mm)", "vy (mm)", "vz (mm)", "Length (mm)", "Statistic"
+_OF_RESIDUALS = "Scan", "Point", "vx (mm)", "vy (mm)", "vz (mm)", "Length (mm)", "Tilt (″)", "Statistic"
 _OF_MEASUREMENTS = "Scan", "Point", "To", "Length (mm)", "Misfit if freed (mm)", "Statistic", "Status"
 _OF_LINKS = "Scan", "Other scan", "Overlap (%)", "Gap (mm)", "Seen through (%)", "Hold (%)", "Status"
 _VERDICTS = {"pass": ("Pass: no test found a fault", "bold green"), "look": ("Look at this", "bold yellow")}
@@ -61,7 +61,7 @@ def _print_summary(adjustment: Adjustment, folder: Path) -> None:
     scans = tables.scans(adjustment, _MOST_SCANS).only(*_OF_SCANS)
     terminal.table(scans, "Scans, worst first" if scans.total > len(scans.rows) else None)
     for worst in tables.by_kind(adjustment, _WORST_RESIDUALS, of_scans=True):
-        terminal.table(worst.only(*_OF_RESIDUALS), "Worst residuals")
+        terminal.table(worst.only(*_OF_RESIDUALS), "Worst residuals" + f" of {worst.key}" * (worst.key != "sightings"))
     for kind, rows in enumerate(adjustment.block.observations):
         if isinstance(rows, Measurements):
             terminal.table(tables.observations(adjustment, kind, _MOST_ROWS).only(*_OF_MEASUREMENTS))

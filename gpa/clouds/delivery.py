@@ -38,7 +38,7 @@ def verify_delivery(adjustment: Adjustment, scans: Scans) -> Adjustment:
     checked = check(scans, matrices, np.where(is_placed, len(scans), np.arange(len(scans))), usual_gap, matched)
 
     is_off = np.zeros(len(checked.first), bool)
-    if has_targets := len(adjustment.block.sighted) > 0:
+    if has_targets := len(adjustment.block.observations[0]) > 0:
         is_off = _offsets(scans, checked) > _allowance(adjustment, scans, checked)
     is_bad = checked.is_contradicted | is_off
     is_listed = is_bad.copy()

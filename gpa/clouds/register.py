@@ -58,6 +58,11 @@ def _start(survey: Survey) -> tuple[Placement, Ints]:
             )
         except ControlError:
             pass  # the clouds may yet bring enough control together
+    if survey.fixed:
+        fixed = Placement(np.tile(np.eye(4), (len(tied.frames), 1, 1)), np.arange(len(tied.frames)))
+        for scan in survey.fixed:
+            fixed.matrices[scan], fixed.frames[scan] = survey.starting_poses[scan], survey.fixed[0]
+        tied = fixed.merged_with(tied)
     posed = Placement(np.tile(np.eye(4), (len(tied.frames), 1, 1)), np.arange(len(tied.frames)))
     for scan, pose in survey.starting_poses.items():
         posed.matrices[scan], posed.frames[scan] = pose, next(iter(survey.starting_poses))

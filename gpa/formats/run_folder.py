@@ -56,7 +56,7 @@ class SavedRun:
     def _read_residuals(self, points: dict[str, int]) -> None:
         scans = {name: index for index, name in enumerate(self.scans)}
         lines = read_text(self.folder / RESIDUALS, LARGEST_TABLE).splitlines(keepends=True)
-        rows = [row for row in csv.DictReader(lines) if row["scan"] and row["status"] != "rejected"]
+        rows = [row for row in csv.DictReader(lines) if row["scan"] and row["point"] and row["status"] != "rejected"]
         self.sighting_scans = np.array([scans[unguarded(row["scan"])] for row in rows], np.intp)
         self.sighting_points = np.array([points[unguarded(row["point"])] for row in rows], np.intp)
         in_scans = np.array([[row["vx"], row["vy"], row["vz"]] for row in rows], dtype=float).reshape(-1, 3)

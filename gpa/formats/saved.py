@@ -24,6 +24,7 @@ class Saved:
     stored_poses: str | None = None  # how the run that wrote them took stored poses, if a run did
     run_folder: Path | None = None
     converted_from: dict[str, str] = field(default_factory=dict)  # the units of its source and target tables
+    warnings: tuple[str, ...] = ()  # a fit's, or a run's findings
     input_units: Units | None = None  # the run's, for files that state none
     cloud_units: dict[str, Units] = field(default_factory=dict)  # by scan, as the run read them
 
@@ -76,6 +77,8 @@ def saved_in(document: Any, path: Path) -> Saved:
 def _described(saved: Saved, document: dict[str, Any]) -> Saved:
     converted = document.get("converted_from")
     saved = replace(saved, converted_from=converted if isinstance(converted, dict) else {})
+    doubts = document.get("findings" if is_result(document) else "warnings")
+    saved = replace(saved, warnings=tuple(map(str, doubts)) if isinstance(doubts, list) else ())
     if saved.converted_from or document.get("units"):
         saved = replace(saved, delivery=Delivery())
     if not is_result(document):

@@ -123,6 +123,20 @@ class TableEntry(_Section):
 TableKey = Annotated[TableEntry, _short_for("file")]
 
 
+Sigma = Annotated[float, Field(ge=0, le=1e30, allow_inf_nan=False)]
+
+
+class ControlEntry(TableEntry):
+    sigma: (
+        Annotated[
+            Annotated[Sigma, Tag("one value")]
+            | Annotated[list[Sigma], Field(min_length=3, max_length=3), Tag("a list")],
+            Discriminator(_shape),
+        ]
+        | None
+    ) = None
+
+
 class ScanEntry(_Section):
     name: str | None = None
     cloud: str | None = None
@@ -130,6 +144,7 @@ class ScanEntry(_Section):
     ties: TableKey | None = None
     sigma: SigmaEntry | None = None
     ground_sigma: GroundSigma | None = None
+    level_arcsec: Length | None = None
     model: ModelName | None = None
 
 
@@ -164,9 +179,13 @@ _Measurements: Any = create_model("_Measurements", __base__=_Section, **_TABLES)
 class Config(_Measurements):
     ties: Annotated[list[TableKey], BeforeValidator(_listed)] = Field([])
     scans: Annotated[list[Annotated[ScanEntry, _short_for("cloud")]], BeforeValidator(_listed)] = Field([])
-    control: TableKey | None = None
+    control: Annotated[ControlEntry, _short_for("file")] | None = None
+    setups: TableKey | None = None
     check: Annotated[list[str], BeforeValidator(_listed)] = Field([])
     poses: PosesEntry | None = None
+    fixed: (
+        Annotated[Annotated[str, Tag("one value")] | Annotated[list[str], Tag("a list")], Discriminator(_shape)] | None
+    ) = None
     stored_poses: Annotated[Literal["start", "apply", "ignore"], Lower] = "start"
     units: UnitsEntry | None = None
     crs: str | None = None
@@ -176,6 +195,7 @@ class Config(_Measurements):
     model: ModelName = "rigid"
     sigma: SigmaEntry | None = None
     ground_sigma: GroundSigma | None = None
+    level_arcsec: Length | None = None
     sigma_frame: Annotated[Literal["scan", "common"], Lower] = "scan"
     reference: str | None = None
     datum: Annotated[Literal["reference", "minimum-trace"], Lower] = "reference"
@@ -194,7 +214,8 @@ _SECTIONS: dict[str, type[_Section]] = {
     "output": Output,
     "scans": ScanEntry,
     "ties": TableEntry,
-    "control": TableEntry,
+    "control": ControlEntry,
+    "setups": TableEntry,
     **dict.fromkeys(_TABLES, TableEntry),
     "sigma": InstrumentSigma,
     "deflection": Deflection,

@@ -9,6 +9,7 @@ from gpa.adjustment.measured import with_table
 from gpa.adjustment.observations.measurements import Measurements
 from gpa.adjustment.observations.registry import MEASUREMENTS
 from gpa.adjustment.options import Options
+from gpa.adjustment.stations import SETUP_COLUMNS, with_setups
 from gpa.adjustment.survey import Survey
 from gpa.formats.clouds.cloud import StoredScan
 from gpa.formats.output_folder import OutputFolder
@@ -24,7 +25,7 @@ from gpa.job.config import read_config
 from gpa.job.job import Job, ScanCloud
 from gpa.job.paths import Finder, portable, shortened
 from gpa.job.scans import read_scans, starting_poses
-from gpa.job.tables import control_of, join_ties, tie_tables
+from gpa.job.tables import control_of, doubts_about_reuse, join_ties, tie_tables
 from gpa.job.units import (
     assumed_for_control,
     assumed_for_scans,
@@ -59,6 +60,7 @@ def _load(finder: Finder, placing: Placing) -> tuple[Job, bool]:
     """The job; and whether its config or any of its files states a unit."""
     file, config, notes = finder.file, finder.file.config, finder.notes
     measured = {kind: _read_measurements(finder, kind) for kind in MEASUREMENTS if getattr(config, kind.key)}
+    setups = {} if config.setups is None else read_measurements(_one_table(finder, "setups"), SETUP_COLUMNS, notes)
     given = None
     if config.control is not None:
         spec = _one_table(finder, "control", assumed_for_control(file, placing))
@@ -76,15 +78,18 @@ def _load(finder: Finder, placing: Placing) -> tuple[Job, bool]:
     with file.locating(finder.inputs, finder.control_path):
         settings = config.model_dump(include={each.name for each in fields(Options)} - {"poses"})
         models = {name: each.model for name, each in entries.items() if each.model}
+        settings["scan_levels"] = {name: each.level_arcsec for name, each in entries.items() if each.level_arcsec}
         options = Options.of(**settings, scan_models=models, poses=poses.poses, pose_grids=poses.grids, placing=placing)
         if given is not None and states_units:
             given = control_as_meant(given, ties, options, stated)
-        survey = Survey.of(ties, control_of(given) if given else None, options, list(clouds))
+        control = control_of(given, config.control.sigma, notes) if given and config.control else None
+        survey = Survey.of(with_setups(ties, setups, list(clouds)), control, options, list(clouds))
         delivery_to(Path(f"cloud.{config.output.format}"), survey.frame.delivery if clouds else Delivery())
     for kind, (source, rows) in measured.items():
         survey = with_table(survey, kind, rows, source)
     targets = [given] if given else []
     doubts = [doubt for table in targets + every[:1] for doubt in doubts_about_units(table)]
+    doubts += [doubt for table in targets for doubt in doubts_about_reuse(table)]
     notes += [note for table in targets + every for note in table.conversion]
     notes += [
         f"{each.stored.path}: converted from {each.units} to metres" for each in clouds.values() if each.units != METRES

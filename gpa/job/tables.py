@@ -1,10 +1,13 @@
 """A job's tie tables and its control, with the sigmas that the config gives them."""
 
 import glob
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from gpa.errors import InputError, listing
+from gpa.findings import Finding
 from gpa.formats.tables.read import Table, read_ties
 from gpa.geometry.weights import Instrument, covariances
 from gpa.job.config import Config, InstrumentSigma, Route, ScanEntry, TableEntry
@@ -30,8 +33,9 @@ def join_ties(finder: Finder, tables: TieTables, entries: dict[str, ScanEntry]) 
     if not tables:
         return Ties([], [], np.zeros((0, 3)))
     config, scans = finder.file.config, [name for _, names in tables for name in names]
-    xyz, covariance, weight = (
-        np.concatenate([getattr(table, name) for table, _ in tables]) for name in ("xyz", "covariance", "weight")
+    xyz, covariance, weight, height = (
+        np.concatenate([getattr(table, name) for table, _ in tables])
+        for name in ("xyz", "covariance", "weight", "height")
     )
     weighted, (names, scan) = ~np.isnan(weight), np.unique(scans, return_inverse=True)
     sigmas, on_ground = [], np.zeros(len(xyz), bool)
@@ -63,15 +67,35 @@ def join_ties(finder: Finder, tables: TieTables, entries: dict[str, ScanEntry]) 
         finder.notes.append("the ties were converted to metres, but the config's sigma is not; it must be in metres")
     points = [name for table, _ in tables for name in table.points]
     weights = np.where(weighted, weight, 1.0) if weighted.any() else None
-    ties = Ties(scans, points, xyz, covariance=covariance if stated.any() else None, weight=weights)
+    ties = Ties(scans, points, xyz, covariance=covariance if stated.any() else None, weight=weights, height=height)
     ties.on_ground = on_ground
     return ties
 
 
-def control_of(table: Table) -> Control:
+def control_of(table: Table, sigma: float | list[float] | None, notes: list[str]) -> Control:
+    """A row's own sigma or weight overrides the config's."""
     weighted = ~np.isnan(table.weight)
+    if sigma is not None:
+        is_bare = ~table.has_sigma & ~weighted
+        table = replace(
+            table, covariance=np.where(is_bare[:, None, None], np.eye(3) * np.square(sigma), table.covariance)
+        )
+        notes += [f"{table.path}: every row has a sigma or a weight, so control.sigma has no effect"] * (
+            not is_bare.any()
+        )
     unstated = np.eye(3) * weighted[:, None, None]  # a row with neither sigma nor weight is fixed
     covariance = np.where(table.has_sigma[:, None, None], table.covariance, unstated)
     control = Control(table.points, table.xyz, covariance=covariance, weight=np.where(weighted, table.weight, 1.0))
     control.has_sigmas = bool(table.has_sigma.any())
     return control
+
+
+def doubts_about_reuse(table: Table) -> Iterator[Finding]:
+    """The points of one adjustment share most of their errors, but control is taken to be independent."""
+    if {"sightings", "role"} <= table.others.keys() and table.has_sigma.any():
+        fault = (
+            f"{table.path.name} is the points.csv of an earlier run; as control its points lose their correlations, "
+            "so the precision here is overstated, often five times, and the points do not stay where they were"
+        )
+        remedy = "adjust all scans together, or keep the earlier ones with poses: its result.json and fixed: posed"
+        yield Finding("control-from-a-run", fault, remedy)

@@ -11,11 +11,9 @@ from gpa.geometry.models.model import SCALE, STRETCHES, TILTS, Model
 from gpa.geometry.moments import Moments
 from gpa.geometry.transform import Transform, rotation_from_vector
 from gpa.pairwise.robust import agreeing
-from gpa.pairwise.slips import FAR_BETTER, looks_rescaled
+from gpa.pairwise.slips import FAR_BETTER, SWAPPED_REMEDY, Swap, looks_rescaled
 
 _EASTING_AND_NORTHING_SWAPPED = [1, 0, 2]
-# Scans count as upright, or upside down, within 25 degrees.
-_UPRIGHT = 0.9
 _WEAKEST_DIRECTION = 1e-3
 
 
@@ -80,7 +78,7 @@ def _check_unit(source: Floats, target: Floats, model: Model) -> None:
 def _check_mirror(
     fit: _Fit, source: Floats, target: Floats, model: Model, noise: float, attitude: Attitude
 ) -> Finding | None:
-    remedy = "easting and northing are probably swapped; exchange them, or give columns: [point, y, x, z]"
+    remedy = f"{SWAPPED_REMEDY}, or give columns: [point, y, x, z]"
     if model.has(STRETCHES):
         if np.linalg.det(fit.transform.linear) < 0:
             raise ControlError(f"the control is mirrored against the scans: {remedy}")
@@ -99,16 +97,14 @@ def _check_mirror(
                 f"the control is mirrored against the scans (misfit {given:.3g} "
                 f"as given, {swapped:.3g} mirrored): {remedy}"
             )
-    if mirror.misfit > FAR_BETTER * max(fit.misfit, floor):
-        return None
-    # Flat control fits its own mirror image by turning the whole survey over.
-    given, swapped = attitude.uprightness(fit.transform), attitude.uprightness(mirror.transform)
-    if given < -_UPRIGHT and swapped > _UPRIGHT:
+    uprightness = attitude.uprightness(fit.transform), attitude.uprightness(mirror.transform)
+    swap = Swap.judged((fit.misfit, mirror.misfit), uprightness, floor)
+    if swap is Swap.TURNS_IT_OVER:
         raise ControlError(
             f"the control seems mirrored against the scans, which it turns upside down: {remedy}. "
             "If the scans' z axes do point down, say so with a starting pose (poses)"
         )
-    if swapped > _UPRIGHT and not fit.gross_errors and mirror.misfit <= FAR_BETTER * floor:
+    if swap is Swap.UNDECIDED and not fit.gross_errors:
         fault = "the control would fit as well with easting and northing swapped"
         return Finding("control-may-be-swapped", fault, "a point off its line or plane would tell")
     return None

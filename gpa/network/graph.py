@@ -1,5 +1,6 @@
 """The scan network: scans as nodes, shared points as weighted links."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -82,8 +83,8 @@ class ScanNetwork:
 
         return [sorted(island) for island in nx.connected_components(self.graph)]
 
-    def bridges(self) -> list[tuple[int, int]]:
-        """The links whose loss would split the network."""
+    def bridges(self, grounded: Collection[int] = ()) -> list[tuple[int, int]]:
+        """The links whose loss would split the network. The `grounded` scans are joined through the ground as well."""
         # A point seen three times puts its links on a triangle. Most networks have no link without one.
         pairs = self.scan[self.by_point.rows(np.flatnonzero(self.by_point.counts == 2))].reshape(-1, 2)
         if not len(pairs):
@@ -95,4 +96,5 @@ class ScanNetwork:
             return []
         import networkx as nx
 
-        return sorted((min(link), max(link)) for link in nx.bridges(self.graph))
+        graph = nx.compose(self.graph, nx.star_graph([-1, *grounded])) if len(grounded) else self.graph
+        return sorted((min(link), max(link)) for link in nx.bridges(graph) if min(link) >= 0)

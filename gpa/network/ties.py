@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from gpa.errors import InputError, listing
 from gpa.findings import Finding
-from gpa.geometry.arrays import Bools, Floats, Ints, as_points
+from gpa.geometry.arrays import Bools, Floats, Ints, as_floats, as_points
 from gpa.geometry.weights import Sigma, covariances
 
 
@@ -27,7 +27,7 @@ class Ties:
 
     A missing point is an absent row. Precision is optional: `sigma` (a number, (3,) by axis, (n,) by row, (n, 3),
     an Instrument, or a mapping from every scan's name to one of these) or `covariance` (n, 3, 3). A `weight` (n,)
-    divides it, or stands alone as a relative weight.
+    divides it, or stands alone as a relative weight. `height` (n,) is each target's height above its point.
     """
 
     def __init__(
@@ -39,8 +39,14 @@ class Ties:
         weight: ArrayLike | None = None,
         sigma: Sigma | Mapping[str, Sigma] | None = None,
         covariance: ArrayLike | None = None,
+        height: ArrayLike = 0.0,
     ) -> None:
         self.xyz = as_points(xyz, "the tie table").copy()
+        self.sightings = len(self.xyz)  # how many of the rows; any after them are setups
+        heights = as_floats(height, "the heights")
+        if heights.shape not in ((), (len(self),)) or not np.isfinite(heights).all():
+            raise InputError(f"the heights of the tie table will not do; give a finite one a row, shape ({len(self)},)")
+        self.height: Floats = np.broadcast_to(heights, len(self)).copy()
         self.scans, self.scan = index_names(scan_names, "scan", len(self.xyz))
         self.points, self.point = index_names(point_names, "point", len(self.xyz))
         # Relative weights say nothing of the noise's size, so it must then be estimated.

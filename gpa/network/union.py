@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpa.geometry.arrays import Bools, Floats, Groups, Ints, distinct, lengths
-from gpa.geometry.models import MODELS, Models
+from gpa.geometry.models import Models
 from gpa.geometry.models.model import Model
 from gpa.geometry.moments import Moments, trace
 from gpa.geometry.transform import homogeneous, moved
@@ -80,7 +80,7 @@ class _Growth:
         self.bodies = bodies
         count = len(bodies.models)
         self.network = ScanNetwork(bodies.body, bodies.point, count, bodies.point_count)
-        self.needed = np.array([model.points_needed for model in MODELS])[bodies.models.index]
+        self.needed = bodies.models.points_needed
         self.group = np.full(count, -1)
         self.group_from_body = np.tile(np.eye(4), (count, 1, 1))
         self.distrusted = np.zeros(len(bodies.body), bool)

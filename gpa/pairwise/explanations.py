@@ -8,7 +8,7 @@ of that size), and a price that lets it in exactly where its own test would fail
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
+from itertools import chain, combinations
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ RIVAL_MARGIN = 6.0
 # Coordinates that come without a sigma are seldom exact, so a little noise in them is cheap: odds of 7 to 1 against.
 _NOISE_IN_FIXED = 4.0
 _NOISE_STEP = 1.3  # between the sigmas that are tried
+MOST_POINTS = 300  # the comparison is dense in them
 _MOST_WRONG_POINTS, _MOST_CAUSES = 12, 2
 _FEWEST_FOR_A_VARIANCE = 3
 
@@ -63,10 +64,15 @@ class Comparison:
         is_telling = values < datum
         telling = np.zeros((*known.shape, int(is_telling.sum())))
         telling[known] = vectors[:, is_telling]
-        flat = telling.reshape(known.size, -1)
-        values, turn = np.linalg.eigh(np.diag(values[is_telling]) + flat.T @ (stated @ telling).reshape(flat.shape))
-        values = np.maximum(values, 1e-14 * datum)
-        return cls(np.nan_to_num(misfits).ravel() @ flat @ turn, values, telling @ turn, bool(stated.any()))
+        return cls.along(telling, np.nan_to_num(misfits), values[is_telling], stated, 1e-14 * datum)
+
+    @classmethod
+    def along(cls, telling: Floats, misfits: Floats, measured: Floats, stated: Floats, least: float) -> "Comparison":
+        """From orthonormal combinations, in which the measured coordinates are independent with these cofactors."""
+        flat = telling.reshape(misfits.size, telling.shape[2])
+        values, turn = np.linalg.eigh(np.diag(measured) + flat.T @ (stated @ telling).reshape(flat.shape))
+        values = np.maximum(values, max(least, 1e-14 * values.max(initial=0.0)))
+        return cls(misfits.ravel() @ flat @ turn, values, telling @ turn, bool(stated.any()))
 
 
 @dataclass(frozen=True)
@@ -110,16 +116,16 @@ def explanations(
         if (squared(own.T) > UNCHECKED * (causes[name] ** 2).sum((0, 1))).any()
     }
     best: dict[object, Explanation] = {}
-    for trial in _trials(comparison, yardstick):
-        # Whatever an explanation has beyond its variances only adds to its score.
-        if trial.least_score > min((each.score for each in best.values()), default=np.inf) + 2 * RIVAL_MARGIN:
-            continue
-        for count in range(min(len(columns), _MOST_CAUSES) + 1):
-            for names in combinations(columns, count):
-                for found in trial.explanations({name: columns[name] for name in names}):
-                    found = replace(found, score=found.score + prior(found))
-                    key = names, frozenset(found.points), found.noise > 0
-                    best[key] = min(best.get(key, found), found, key=lambda each: each.score)
+    trials, lowest = list(_trials(comparison, yardstick)), np.inf
+    for names in chain.from_iterable(combinations(columns, count) for count in range(_MOST_CAUSES + 1)):
+        for trial in trials:
+            # The margin is allowed twice, since a prior can give it back.
+            found, is_too_tight = trial.explanations({name: columns[name] for name in names}, lowest + 2 * RIVAL_MARGIN)
+            for each in (replace(each, score=each.score + prior(each)) for each in found):
+                key, lowest = (names, frozenset(each.points), each.noise > 0), min(lowest, each.score)
+                best[key] = min(best.get(key, each), each, key=lambda other: other.score)
+            if is_too_tight and trial.is_estimated:
+                break
     ranked = sorted(best.values(), key=lambda each: each.score)
     # Where it saves no point, noise is named only if it is certain.
     exact = best.get((tuple(ranked[0].common), frozenset(ranked[0].points), False), ranked[0])
@@ -131,7 +137,11 @@ def explanations(
             exact,
             *(each for each in ranked if (each.points, each.common.keys()) != (exact.points, exact.common.keys())),
         ]
-    return [each for each in ranked if each.score < ranked[0].score + RIVAL_MARGIN]
+    ranked = [each for each in ranked if each.score < ranked[0].score + RIVAL_MARGIN]
+    # A point is not thrown away while noise, which all coordinates have, would do nearly as well.
+    milder = (each for each in ranked if each.noise and not each.common and set(each.points) < set(ranked[0].points))
+    first = next(milder, ranked[0])
+    return [first, *(each for each in ranked if each is not first)]
 
 
 def _certain_noise(yardstick: Yardstick) -> float:
@@ -140,7 +150,7 @@ def _certain_noise(yardstick: Yardstick) -> float:
 
 
 def _trials(comparison: Comparison, yardstick: Yardstick) -> Iterator["_Trial"]:
-    """One for each size of the noise."""
+    """One for each size of the noise: none, and then from the largest down."""
     misfits, cofactors, variance = comparison.misfits, comparison.cofactors, yardstick.variance
     level = yardstick.significance / (len(comparison.combinations) + 2)
     if variance is None:  # all the noise is then of one unknown size
@@ -181,27 +191,37 @@ class _Trial:
     def least_score(self) -> float:
         return float(np.log(self.variances).sum()) + self.price
 
-    def explanations(self, common: dict[str, Floats]) -> Iterator[Explanation]:
-        """With these common causes: no error, then the worst one or one that is nearly as bad, and so on."""
+    def explanations(self, common: dict[str, Floats], worst_score: float) -> tuple[list[Explanation], bool]:
+        """With these common causes: no error, then the worst one or one that is nearly as bad, and so on.
+
+        Also whether the variances are too small for any of them, so that smaller ones need not be tried.
+        """
         root, count = self._root, len(self.comparison.combinations)
+        price = chi_square_critical(1, self.pricing_level)  # of the cheapest part
+        if (room := worst_score - self.least_score - price * len(common)) < 0:
+            return [], False
         left, errors, chosen = self.comparison.misfits * root, self.comparison.errors * root[:, None], tuple[int, ...]()
         taken = _span(np.hstack([np.zeros((len(root), 0)), *common.values()]) * root[:, None])
-        least = UNCHECKED * float(np.median(root)) ** 2
-        yield from self._judged(common, ())
-        for _ in range(min(max(count // 2, 1), _MOST_WRONG_POINTS)):
-            left, errors = left - taken @ (left @ taken), errors - taken @ (taken.T @ errors)
+        least, left = UNCHECKED * float(np.median(root)) ** 2, left - taken @ (left @ taken)
+        found = list(self._judged(common, ())) if squared(left) < room else []
+        for _ in range(min(max((count - 1) // 2, 1), _MOST_WRONG_POINTS)):  # most of the points must be right
+            if (room := room - price) < 0:
+                return found, False
+            errors = errors - taken @ (taken.T @ errors)
             values, axes = np.linalg.eigh(transposed(errors) @ errors)
-            gains = (((left @ errors)[:, None] @ axes)[:, 0] ** 2 / np.where(values > least, values, np.inf)).sum(
-                axis=1
-            )
+            along = ((left @ errors)[:, None] @ axes)[:, 0]
+            gains = (along**2 / np.where(values > least, values, np.inf)).sum(axis=1)
             merits = gains - _occam(gains, np.maximum((values > least).sum(axis=1), 1))
-            merits[np.isin(np.arange(len(errors)) % count, np.array(chosen) % count)] = -np.inf
+            merits.reshape(2, count)[:, [error % count for error in chosen]] = -np.inf
             worst = np.argsort(-merits, kind="stable")[:_MOST_WRONG_POINTS]
             if gains[first := int(worst[0])] < chi_square_critical(1, self.level):
-                return
-            for error in worst[merits[worst] > merits[first] - 2 * RIVAL_MARGIN].tolist():
-                yield from self._judged(common, (*chosen, error))
+                return found, False
+            is_near = (merits > merits[first] - 2 * RIVAL_MARGIN) & (squared(left) - gains < room + 1e-9 * gains)
+            for error in worst[is_near[worst]].tolist():
+                found += self._judged(common, (*chosen, error))
             chosen, taken = (*chosen, first), _span(errors[first] @ axes[first][:, values[first] > least])
+            left = left - taken @ (left @ taken)
+        return found, bool(squared(left) > len(root))
 
     def _judged(self, common: dict[str, Floats], errors: tuple[int, ...]) -> Iterator[Explanation]:
         """Nothing, unless every part of the explanation is needed beside the others."""

@@ -13,11 +13,12 @@ from gpa.geometry.models.model import STRETCHES
 from gpa.geometry.transform import Transform
 from gpa.geometry.weights import covariances
 from gpa.pairwise.affine import PZ_STARTS
-from gpa.pairwise.outliers import screened
+from gpa.pairwise.blame import Blame, blame, without
+from gpa.pairwise.outliers import screened, tested_without
 from gpa.pairwise.parameters import Parameters, parameters, proj_string
 from gpa.pairwise.quadratic import Family
 from gpa.pairwise.snooping import SIGNIFICANCE, Snooping
-from gpa.pairwise.solve import AFFINE_METHODS, HELMERT_METHODS, Pair, solve
+from gpa.pairwise.solve import AFFINE_METHODS, HELMERT_METHODS, Pair, Solved, solve
 
 FIT_MODELS = ("orthogonal", *MODEL_NAMES)
 
@@ -72,11 +73,25 @@ class Fit:
         variance = self.sigma0**2 if self.sigma0 is not None else 1.0 if self._has_sigmas else np.nan
         return parameters(self._solved, variance, convention, about_centroid=about_centroid)
 
+    def _optimum(self, pair: Pair) -> Solved:
+        """A method that misses the optimum would make good points look bad."""
+        return self._solve(pair, method="least-squares") if pair.family.model.has(STRETCHES) else self._solve(pair)
+
+    @cached_property
+    def _snooped(self) -> Snooping:
+        return screened(self._pair, self._optimum(self._pair), self._optimum, self._has_sigmas, SIGNIFICANCE)
+
+    @cached_property
+    def _blame(self) -> Blame:
+        return blame(self._pair, self._snooped, self._optimum)
+
     @cached_property
     def _tests(self) -> Snooping:
-        # A method that misses the optimum would make good points look bad.
-        exact = partial(self._solve, method="least-squares") if self._pair.family.model.has(STRETCHES) else self._solve
-        return screened(self._pair, exact(self._pair), exact, self._has_sigmas, SIGNIFICANCE)
+        """Against a fit without the points that are blamed, unless it needs them."""
+        pair, kept = self._pair, without(self._blame.wrong, len(self._pair.source))
+        if np.array_equal(kept, ~self._snooped.failed):
+            return self._snooped
+        return tested_without(pair, kept, self._optimum, self._snooped, self._solved.free_turns) or self._snooped
 
     @property
     def statistics(self) -> Floats:
@@ -86,8 +101,12 @@ class Fit:
     @property
     def blunders(self) -> list[str]:
         """The points that fail the test, the worst first."""
-        failed = np.flatnonzero(self._tests.failed)
-        return [self.names[row] for row in failed[np.argsort(-self.statistics[failed])]]
+        return [self.names[row] for row in sorted(self._blame.wrong, key=lambda row: -self.statistics[row])]
+
+    @property
+    def suspects(self) -> list[str]:
+        """Points among which there is a blunder, where the fit cannot tell which it is."""
+        return [self.names[row] for row in self._blame.suspects]
 
     @property
     def warnings(self) -> list[str]:
@@ -97,13 +116,13 @@ class Fit:
         if not self.redundancy:
             found.append("the fit has no redundancy, so nothing checks it")
         if self.blunders:
-            failed = np.flatnonzero(self._tests.failed)
+            failed = np.array(self._blame.wrong)
             unwhiten = np.linalg.cholesky(self._pair.covariance(self.transform.linear)[failed])
             sizes = lengths(times(unwhiten, self._tests.error(failed)))
             size = dict(zip((self.names[row] for row in failed), sizes, strict=True))
             names = listing(f"{name} (off by {size[name]:.3g})" for name in self.blunders)
             found.append(f"probable blunders, {'still in the fit' if self.kept.all() else 'left out'}: {names}")
-        return found
+        return [*found, *self._blame.warnings(self.names)]
 
 
 def fewest_points(model: str) -> int:

@@ -1,11 +1,12 @@
 """Blunders in a pairwise fit: a robust start, then the same data snooping as in a network."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from gpa.errors import InputError
-from gpa.geometry.arrays import Bools, times, transposed
+from gpa.geometry.arrays import Bools, Floats, times, transposed
 from gpa.geometry.weights import inverse_root
 from gpa.pairwise.robust import median_misfits
 from gpa.pairwise.snooping import Snooping, rounding_variance
@@ -16,19 +17,28 @@ _SUSPECT = 4.0  # in median misfits
 _ROBUST_SAMPLE = 2000
 
 
+def is_plane_survey(pair: Pair) -> bool:
+    """Whether the heights are only padding, and so no observations."""
+    return pair.family.dimension == 3 and not np.ptp(pair.source[:, 2]) and not np.ptp(pair.target[:, 2])
+
+
+def linear_design(pair: Pair, solved: Solved) -> Floats:
+    """(n, k, turns and scales): how each moves the points, with the shift at its best."""
+    k, centre = pair.family.dimension, solved.pair.moments.source_mean
+    off_centre = (solved.quadratic.mixing - np.kron(np.eye(k), centre)) @ solved.derivatives.T
+    return np.einsum("pij,nj->nip", solved.derivatives.reshape(-1, k, k), pair.source - centre) - off_centre
+
+
 def tested(pair: Pair, solved: Solved, kept: Bools, has_sigmas: bool, significance: float) -> Snooping:
     """Every point of `pair` against a solution from the kept ones."""
     n, k = pair.source.shape
     whiten = inverse_root(pair.covariance(solved.transform.linear))
-    centre = solved.pair.moments.source_mean
-    off_centre = (solved.quadratic.mixing - np.kron(np.eye(k), centre)) @ solved.derivatives.T
-    design = np.einsum("pij,nj->nip", solved.derivatives.reshape(-1, k, k), pair.source - centre) - off_centre
+    design = linear_design(pair, solved)
     predicted = design @ solved.cofactor_and_freedom[0] @ transposed(design)
     predicted += np.linalg.inv(solved.quadratic.shift_weight) * pair.translate
     cofactor = np.eye(k) + np.where(kept, -1.0, 1.0)[:, None, None] * (whiten @ predicted @ transposed(whiten))
     redundancy = k * int(kept.sum()) - solved.unknowns + solved.free_turns
-    if k == 3 and not np.ptp(pair.source[:, 2]) and not np.ptp(pair.target[:, 2]):
-        # A plane survey: its heights are no observations.
+    if is_plane_survey(pair):
         redundancy -= round(float(cofactor[kept, 2, 2].sum()))
         cofactor[:, 2, :] = cofactor[:, :, 2] = 0.0
     size = max(np.abs(pair.target).max(), np.abs(pair.source).max() * solved.solution.scales.max())
@@ -37,19 +47,23 @@ def tested(pair: Pair, solved: Solved, kept: Bools, has_sigmas: bool, significan
     return Snooping(vector, cofactor, kept, solved.sum_of_squares, redundancy, has_sigmas, floor, significance)
 
 
+def tested_without(
+    pair: Pair, kept: Bools, solve: Callable[[Pair], Solved], like: Snooping, free_turns: int
+) -> Snooping | None:
+    """None if the kept points determine less than all of them do."""
+    try:
+        trial = solve(pair.only(kept))
+    except InputError:
+        return None
+    return tested(pair, trial, kept, like.has_sigmas, like.significance) if trial.free_turns == free_turns else None
+
+
 def screened(
     pair: Pair, solved: Solved, solve: Callable[[Pair], Solved], has_sigmas: bool, significance: float
 ) -> Snooping:
     """The tests once every blunder is left out; `kept` says which those are."""
     tests = tested(pair, solved, np.ones(len(pair.source), bool), has_sigmas, significance)
-
-    def without(kept: Bools) -> Snooping | None:
-        try:
-            trial = solve(pair.only(kept))
-        except InputError:
-            return None
-        return tested(pair, trial, kept, has_sigmas, significance) if trial.free_turns == solved.free_turns else None
-
+    without = partial(tested_without, pair, solve=solve, like=tests, free_turns=solved.free_turns)
     model, k = pair.family.model, pair.family.dimension
     in_doubt = tests.failed.any() or tests.masked or not has_sigmas
     if in_doubt and k <= 3 and pair.translate and len(pair.source) > model.points_needed + 1:

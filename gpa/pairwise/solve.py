@@ -16,7 +16,15 @@ from gpa.pairwise import affine
 from gpa.pairwise.eigen import completed_rotation, eigen_rotation
 from gpa.pairwise.optimum import Solution, minima
 from gpa.pairwise.quadratic import Family, Quadratic
-from gpa.pairwise.slips import FAR_BETTER, looks_mirrored, looks_rescaled, looks_turned
+from gpa.pairwise.slips import (
+    FAR_BETTER,
+    SWAPPED_REMEDY,
+    Swap,
+    looks_mirrored,
+    looks_rescaled,
+    looks_swapped,
+    looks_turned,
+)
 
 HELMERT_METHODS = ("svd", "eigen")
 AFFINE_METHODS = ("least-squares", "abc", "pz", "spaeth")
@@ -167,6 +175,8 @@ def _helmert(pair: Pair, quadratic: Quadratic, method: str) -> Solved:
             "the smallest rotation is given, and it holds for no point off them"
         )
     warnings += _slips(pair, may_be_mirrored=free <= 1 and len(pair.source) > len(cross))
+    if not warnings and k <= 3 and pair.translate:
+        warnings += _swapped_axes(pair)
     solution = Solution(rotation, quadratic.best_scales(family, rotation))
     if not pair.has_point_weights:
         others = [] if free > 1 else [each for each in minima(quadratic, family, moments) if each.is_proper]
@@ -185,6 +195,14 @@ def _slips(pair: Pair, *, may_be_mirrored: bool) -> Iterator[str]:
         yield f"{fault}; state their units, or use the similarity model"
     if looks_turned(moments, model):
         yield "the two sets are turned against each other, which no shift can fit; use the levelled or the rigid model"
+
+
+def _swapped_axes(pair: Pair) -> Iterator[str]:
+    swap = looks_swapped(pair.moments, pair.family.model)
+    if swap is Swap.TURNS_IT_OVER:
+        yield f"the fit turns the source upside down, as it does flat points that are mirrored: {SWAPPED_REMEDY}"
+    elif swap is Swap.UNDECIDED and spanned(pair.moments.target[:2, :2], 0.0) < 2:
+        yield "the points would fit as well with easting and northing swapped; a point off their line would tell"
 
 
 def _reweighted(pair: Pair, solution: Solution, quadratic: Quadratic) -> tuple[Solution, Quadratic]:

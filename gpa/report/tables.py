@@ -8,6 +8,8 @@ import numpy as np
 
 from gpa.adjustment.adjustment import Adjustment
 from gpa.adjustment.observations.cloud_links import CloudLink
+from gpa.adjustment.observations.setups import Setups
+from gpa.adjustment.statistics.rejections import Rejection
 from gpa.errors import listing
 from gpa.formats.output_folder import folders_apart
 from gpa.geometry.arrays import Floats, Groups, Ints, lengths
@@ -59,12 +61,16 @@ def metres(value: float) -> str:
     return number(value, 4)
 
 
+def arcseconds(radians: float) -> str:
+    return number(radians / ARCSECOND, 1)
+
+
 def worst_first(values: Floats) -> Ints:
     return np.argsort(-np.nan_to_num(values, nan=-1.0), kind="stable")
 
 
 def by_axis(heading: str, values: Floats, form: Callable[[float], str]) -> list[Column]:
-    return [(heading.format(axis), column, form) for axis, column in zip("xyz", values.T, strict=True)]
+    return [(heading.format(axis), column, form) for axis, column in zip("xyz", values.T, strict=False)]
 
 
 def coordinates(xyz: Floats, units: Units) -> list[Column]:
@@ -97,7 +103,7 @@ def scans(adjustment: Adjustment, most: int) -> Table:
         badness = np.fmax(badness, mean_gaps)
     columns += [
         ("σ position (mm)", adjustment.station_sigmas[:, 0], millimetres),
-        ("σ rotation (″)", adjustment.station_sigmas[:, 1] / ARCSECOND, lambda value: number(value, 1)),
+        ("σ rotation (″)", adjustment.station_sigmas[:, 1], arcseconds),
         *coordinates(adjustment.delivered.stations, adjustment.delivered.units),
     ]
     if adjustment.delivered.delivery.linear_map is None:
@@ -201,18 +207,23 @@ def observations(adjustment: Adjustment, kind: int, most: int) -> Table:
     misfit = bias = np.full(len(rows), np.nan)
     if reliability := adjustment.reliability:
         misfit, bias = reliability.ground_sizes(rows), reliability.detectable_bias[rows]
-    unchecked = tests.unchecked[rows]
+    form: Callable[[float], str] = millimetres
+    unchecked, unit = tests.unchecked[rows], "mm"
+    if own.is_angular:
+        offsets, size, unit, form = residuals.vector[rows], residuals.length[rows], "″", arcseconds
     ends: list[tuple[str, object]] = [("Scan", residuals.scan)] * bool(own.scans)
     ends += [("Point", residuals.point), ("To", residuals.to)][: len(own.points)]
     columns: list[Column] = [
         *((heading, np.array(names, object)[rows], None) for heading, names in ends),
         *((heading, texts, None) for heading, texts in own.details().items()),
-        *by_axis("v{} (mm)", np.where(np.isnan(residuals.vector[rows]), np.nan, offsets), millimetres),
-        ("Length (mm)", size, millimetres),
-        ("Misfit if freed (mm)", np.where(unchecked, np.nan, misfit), millimetres),
+        *by_axis(f"v{{}} ({unit})", np.where(np.isnan(residuals.vector[rows]), np.nan, offsets), form)[
+            : 3 - own.is_angular
+        ],
+        ("Tilt (″)" if own.is_angular else "Length (mm)", size, form),
+        (f"Misfit if freed ({unit})", np.where(unchecked, np.nan, misfit), form),
         ("Redundancy", tests.redundancy[rows], number),
         ("Statistic", np.where(unchecked, np.nan, tests.statistic[rows]), number),
-        ("MDB (mm)", bias, millimetres),
+        (f"MDB ({unit})", bias, form),
         ("Status", np.array(adjustment.status, object)[rows], None),
     ]
     order = np.lexsort((-tests.statistic[rows], -size, ~adjustment.kept[rows]))
@@ -241,13 +252,20 @@ def rejections(adjustment: Adjustment, most: int) -> Table:
     rejected = adjustment.rejected
     columns: list[Column] = [
         ("Scan", [f"({each.kind})" if each.scan is None else each.scan for each in rejected], None),
-        ("Point", [each.point if each.to is None else f"{each.point}–{each.to}" for each in rejected], None),
-        ("Size (mm)", [each.size for each in rejected], millimetres),
+        ("Point", [_observed(each) for each in rejected], None),
+        ("Size (mm)", [np.nan if each.is_angular else each.size for each in rejected], millimetres),
         ("Statistic", [each.statistic for each in rejected], number),
         ("Critical", [each.critical for each in rejected], number),
         ("Remark", [each.remark or NONE for each in rejected], None),
     ]
     return table("rejections", "Rejected observations", columns, None, most)
+
+
+def _observed(rejection: Rejection) -> str:
+    if rejection.point is None:
+        return f"({rejection.kind}: {rejection.size_in_words})"
+    setup = f" ({rejection.kind})" * (rejection.kind == Setups.name)
+    return rejection.point + setup if rejection.to is None else f"{rejection.point}–{rejection.to}"
 
 
 def unregistered(adjustment: Adjustment, most: int) -> Table:

@@ -42,14 +42,19 @@ def global_test_in_words(adjustment: Adjustment) -> str:
 
 
 def datum_in_words(adjustment: Adjustment) -> str:
+    counts = {
+        "control point": adjustment.kept[adjustment.block.is_datum].sum(),
+        "fixed scan": adjustment.block.is_fixed.sum(),
+    }
+    anchors = " and ".join(counted(int(count), noun) for noun, count in counts.items() if count)
     if adjustment.reference is None:
-        return f"{int(adjustment.kept[adjustment.block.is_datum].sum())} control points"
+        return anchors
     extra = "; precision in the minimum-trace datum" if adjustment.options.datum == "minimum-trace" else ""
     block = adjustment.block
     for kind in block.datum_kinds:
         count, rows = int(adjustment.kept[block.row_kind == kind].sum()), block.observations[kind]
         extra = f" and {counted(count, rows.name)}{extra}"
-    return f"reference scan {adjustment.reference}{extra}"
+    return f"{anchors and anchors + ' and '}reference scan {adjustment.reference}{extra}"
 
 
 def coordinates_in_words(adjustment: Adjustment) -> list[str]:

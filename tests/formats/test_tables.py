@@ -128,7 +128,7 @@ def test_sigmas_follow_their_own_unit_and_control_may_be_partial(tmp_path):
         ("point,x,y,z\nA,1,5,2,5,3,5\n", "decimal comma"),
         ("point;x;y;z\nA;1,5;2.5;3\n", "one decimal mark"),
         ("point,x,y,z\n,1,2,3\n", "no name"),
-        ("point,x,y\nA,1,2\n", "no z column"),
+        ("point,x,y,level above sea\nA,1,2,3\n", "no z column"),
         ("point,x,easting,y,z\nA,1,2,3,4\n", "both 'x' and 'easting'"),
         ("point,x,y,z,sigma\nA,1,2,3,-1\n", "line 2: a sigma is negative"),
         ("point,x,y,z,sx\nA,1,2,3,1\n", "add the rest"),

@@ -107,11 +107,10 @@ def test_control_that_leaves_the_datum_free_is_refused(chosen, points, words):
         gpa.adjust(network.ties(), control=network.control(chosen))
 
 
-def test_control_without_heights_or_in_feet_is_refused():
+def test_control_in_feet_is_refused():
     network = seeing(range(6), range(6))
-    for factor, words in (([1, 1, np.nan], "no height"), (1 / 0.3048, "3.281 times")):
-        with pytest.raises(gpa.InputError, match=words):
-            gpa.adjust(network.ties(), control=replace(network, points=network.points * factor).control(list(range(6))))
+    with pytest.raises(gpa.InputError, match=r"3\.281 times"):
+        gpa.adjust(network.ties(), control=replace(network, points=network.points / 0.3048).control(list(range(6))))
 
 
 @pytest.mark.parametrize("model", ["levelled", "rigid", "similarity", "affine", "translation", "plan"])

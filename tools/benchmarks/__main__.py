@@ -4,7 +4,7 @@ import argparse
 import re
 from pathlib import Path
 
-from tools.benchmarks import clouds, files, pairs, ties, wrong_scans
+from tools.benchmarks import blame, clouds, files, pairs, ties, wrong_scans
 
 TABLES = {
     "gtsam": ties.against_gtsam,
@@ -16,6 +16,7 @@ TABLES = {
     "files": files.files,
     "clouds": clouds.clouds,
     "growth": clouds.growth,
+    "blame": blame.table,
     "wrong": wrong_scans.table,
 }
 

@@ -26,6 +26,7 @@ class Observations:
     key: ClassVar[str]  # of its variance component
     is_tested: ClassVar[bool] = True  # whether its rows, of at most three components, are snooped and listed
     is_datum: ClassVar[bool] = False  # whether its rows put points into the world's frame
+    is_angular: ClassVar[bool] = False  # whether its residuals are radians, and no lengths
     fixes: ClassVar[tuple[int, ...]] = ()  # the terms of a free network's datum that its rows determine
     test: ClassVar[type[ResidualTest]] = ResidualTest
 
@@ -100,6 +101,10 @@ class Observations:
     def loosened(self, weight: float) -> Self:
         """No row between points has more than this weight, so that none can push its own error onto the scans."""
         return self if self.scans else self.weighted(np.minimum(weight / np.maximum(self.weight, 1e-300), 1.0))
+
+    def softened(self) -> Self:
+        """With a sighting's weight at most, for rows that are as good as exact: what they pass on is no better."""
+        return self
 
     def only(self, rows: Bools) -> Self:
         if rows.all():

@@ -35,7 +35,11 @@ class _PullTest(ResidualTest):
     @cached_property
     def point_jacobians(self) -> list[Floats]:
         """Scales a misfit by the control's own sigma and that of the other rows on its point together."""
-        others = point_information(self._others(self.unreduced))[self._rows.point]
+        softened = [
+            each if (rows := each.rows.softened()) is each.rows else rows.at(each.poses, each.points)
+            for each in self._others(self.unreduced)
+        ]
+        others = point_information(softened)[self._rows.point]
         return [inverse_root_on(np.linalg.inv(others) + self._rows.covariance, self.axes)]
 
     @cached_property

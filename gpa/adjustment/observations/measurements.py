@@ -11,39 +11,20 @@ from typing import ClassVar
 import numpy as np
 
 from gpa.adjustment.observations.base import Observations
-from gpa.adjustment.observations.residual_test import ResidualTest
+from gpa.adjustment.observations.residual_test import ScaledTest
 from gpa.adjustment.problem import point_information
 from gpa.geometry.arrays import Floats
 from gpa.geometry.moments import trace
 
 
-class _SharedErrorTest(ResidualTest):
-    """A row far better than the sightings of its points passes nearly all of an error on to them.
-
-    Its own residual is then tiny, though the error shows well. So it is scaled by their sigma and its own together.
-    """
+class _SharedErrorTest(ScaledTest):
+    """By the sigma of its points' sightings and its own together."""
 
     @cached_property
     def _gain(self) -> Floats:
         rows = self.full.rows
         sighted = trace(point_information([each for each in self.unreduced.kinds if each.rows.scans])) / 3
         return np.sqrt(1 + self.kept * rows.weight * sum(1 / sighted[end.index] for end in rows.points))[:, None]
-
-    @property
-    def vector(self) -> Floats:
-        return self._gain * self.full.whitened
-
-    @cached_property
-    def cofactor(self) -> Floats:
-        return self._gain[:, None] ** 2 * self.residual_cofactor
-
-    @property
-    def unwhiten(self) -> Floats:
-        """An error is the vector over its cofactor, so the gain has divided it once."""
-        return self.full.unwhiten * self._gain[:, None]
-
-    def change(self, scans: Floats, points: Floats, loads: Floats) -> Floats:
-        return self._gain[:, None] * super().change(scans, points, loads)
 
 
 @dataclass(frozen=True, eq=False)

@@ -54,3 +54,31 @@ class ResidualTest:
     def change(self, scans: Floats, points: Floats, loads: Floats) -> Floats:
         """How far the kept rows' vectors fall when `loads` on the points have moved the scans and the points so."""
         return self.normal.state.kinds[self.kind].change(scans, points)
+
+
+class ScaledTest(ResidualTest):
+    """A row far better than the sightings around it passes nearly all of an error on to them.
+
+    Its own residual is then tiny, though the error shows well. So it is scaled up to the size that theirs would have.
+    """
+
+    @cached_property
+    def _gain(self) -> Floats:
+        """(rows, 1)"""
+        raise NotImplementedError
+
+    @property
+    def vector(self) -> Floats:
+        return self._gain * self.full.whitened
+
+    @cached_property
+    def cofactor(self) -> Floats:
+        return self._gain[:, None] ** 2 * self.residual_cofactor
+
+    @property
+    def unwhiten(self) -> Floats:
+        """An error is the vector over its cofactor, so the gain has divided it once."""
+        return self.full.unwhiten * self._gain[:, None]
+
+    def change(self, scans: Floats, points: Floats, loads: Floats) -> Floats:
+        return self._gain[:, None] * super().change(scans, points, loads)

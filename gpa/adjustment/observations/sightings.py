@@ -21,6 +21,7 @@ class Sightings(Observations):
 
     xyz: Floats
     common_frame: bool  # whether the covariances lie along the world's axes rather than the scan's
+    lift: Floats | None  # from each point up to its target
 
     def at(self, poses: Poses, points: Floats) -> "_Sighted":
         return _Sighted(self, poses, points)
@@ -41,15 +42,17 @@ class Sightings(Observations):
 
     @property
     def is_invariant(self) -> bool:
-        return self.is_isotropic or not self.common_frame
+        return (self.is_isotropic or not self.common_frame) and self.lift is None
 
     def located(self, poses: Poses) -> tuple[Floats, Floats]:
         weight = self.weight[:, None]
         return self.points[0].sum(weight * self.in_world(poses)), self.points[0].sum(weight)
 
     def in_world(self, poses: Poses) -> Floats:
+        """Where each row puts its point."""
         scan = self.scans[0].index
-        return times(poses.linear.take(scan, axis=0), self.xyz) + poses.position.take(scan, axis=0)
+        targets = times(poses.linear.take(scan, axis=0), self.xyz) + poses.position.take(scan, axis=0)
+        return targets if self.lift is None else targets - self.lift
 
 
 class _Sighted(Linearised):
@@ -99,9 +102,14 @@ class _Sighted(Linearised):
             jacobian[:, :, turns] += turning[:, :, model.terms[turns] - 3]
         return [jacobian]
 
+    @property
+    def _targets(self) -> Floats:
+        points = self.points.take(self._by_point.index, axis=0)
+        return points if self.rows.lift is None else points + self.rows.lift
+
     @cached_property
     def _levers(self) -> Floats:
-        return self.points.take(self._by_point.index, axis=0) - self._of_scan(self.poses.position)
+        return self._targets - self._of_scan(self.poses.position)
 
     @cached_property
     def _world_weight(self) -> Floats:
@@ -141,7 +149,7 @@ class _Sighted(Linearised):
         return -np.stack([self._by_scan.sum(parts[term]) for term in self.poses.model.frees], axis=1)
 
     def scan_moments(self) -> Moments | None:
-        points, rows = self.points[self._by_point.index], self.rows
+        points, rows = self._targets, self.rows
         return Moments.by_group(points, rows.xyz, rows.weight, self._by_scan) if self._isotropic else None
 
     @property

@@ -43,6 +43,8 @@ def search(block: Block, progress: Progress) -> tuple[Adjustment, Bools]:
     if block.redundancy <= 0:
         return adjust_kept(block, kept, poses, progress), nothing
 
+    if not len(block.sighted):
+        return snoop(block, kept, poses, progress)
     poses, misfit = robust_adjustment(block, poses, progress)
     return snoop(block, _first_selection(block, misfit), poses, progress)
 
@@ -51,9 +53,11 @@ def snoop(block: Block, kept: Bools, poses: Poses, progress: Progress) -> tuple[
     """As `search`, from a first choice of the rows."""
     kept, nothing = kept | needed_rows(block, kept), np.zeros(len(kept), bool)
     needed, changes = nothing.copy(), np.zeros(len(kept), int)
+    # A reference that is free to tilt would also turn, if wrong levels swung it there and back.
+    keeps_its_heading = block.reference is not None and block.is_angular.any()
     for done in range(_MOST_ROUNDS + 1):
         progress("Testing for blunders", done, None)
-        found = adjust_kept(block, kept, poses, progress)
+        found = adjust_kept(block, kept, block.start if keeps_its_heading else poses, progress)
         if found.reliability is None:
             return found, nothing
         poses, tests = found.state.poses, found.reliability.tests
@@ -105,7 +109,8 @@ def needed_rows(block: Block, kept: Bools) -> Bools:
         trial = ~block.survey.every_row
         trial[block.rows] = kept | needed
         try:
-            lost = ~block.survey.seed(trial, block.seed.reference).placed[block.scans]
+            seed = block.survey.seed(trial, block.seed.reference)
+            lost = ~seed.placed[block.scans] | (seed.from_reference != block.seed.from_reference)
         except ControlError:
             lost = np.ones(len(block.scans), bool)
         if not lost.any():
@@ -114,6 +119,7 @@ def needed_rows(block: Block, kept: Bools) -> Bools:
         on_rest[point[block.is_datum]] = True
         out = ~(kept | needed)
         across = out & np.isin(block.row_site, np.flatnonzero(on_lost & on_rest))
+        across |= out & block.is_angular & lost[block.row_ends[0]] & ~across.any()
         if lost.all() and (across & block.is_datum).any():
             across &= block.is_datum
         needed |= across if across.any() else out

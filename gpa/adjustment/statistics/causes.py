@@ -16,7 +16,7 @@ from gpa.adjustment.statistics.blunders import adjust_kept, needed_rows, search,
 from gpa.adjustment.statistics.moved import moved_targets
 from gpa.errors import listing
 from gpa.findings import Finding
-from gpa.geometry.arrays import Bools, Floats, all_in_row, lengths
+from gpa.geometry.arrays import Bools, Floats, lengths
 from gpa.geometry.models.model import SCALE, TILTS
 from gpa.pairwise.common_causes import (
     CURVATURE,
@@ -29,14 +29,13 @@ from gpa.pairwise.common_causes import (
     rivals_in_words,
     sizes_in_words,
 )
-from gpa.pairwise.explanations import Comparison, Explanation, Yardstick, explanations
+from gpa.pairwise.explanations import MOST_POINTS, Comparison, Explanation, Yardstick, explanations
 from gpa.pairwise.robust import GROSS
 from gpa.pairwise.snooping import chi_square_critical
 from gpa.runtime.progress import Progress, silent
 
 _FAINT = 1e-6  # the control's weight against a sighting's
-# The comparison is dense in the control points, and takes three solves for each.
-_MOST_POINTS, _MOST_WORK_WITHOUT_A_SIGN = 300, 50_000
+_MOST_WORK_WITHOUT_A_SIGN = 50_000  # control points × scans: the comparison takes three solves for each point
 _MOST_ROUNDS = 3
 
 
@@ -91,7 +90,7 @@ def _is_simpler(one: Adjustment, other: Adjustment) -> bool:
 
 def _explain(found: Adjustment, *, may_reject: bool) -> _Explained | None:
     block = found.block
-    if not 1 < (count := int(block.is_datum.sum())) <= _MOST_POINTS or not (found.converged or may_reject):
+    if not 1 < (count := int(block.is_datum.sum())) <= MOST_POINTS or not (found.converged or may_reject):
         return None
     if count * len(block.scans) > _MOST_WORK_WITHOUT_A_SIGN:
         on_control = block.on_site(block.is_datum) > 0
@@ -132,9 +131,9 @@ def _compare(block: Block, alone: Adjustment) -> list[Explanation]:
 
 
 def _causes(block: Block, xyz: Floats) -> dict[str, Floats]:
-    frame, all_have = block.survey.frame, all_in_row(block.models.frees.T)
-    all_have[list(frame.estimated)] = True
-    names = [name for name, terms in ((PLAN_SCALE, SCALE), (TILT, TILTS)) if not all_have[terms[0]]]
+    frame = block.survey.frame
+    names = [PLAN_SCALE] * bool(block.lacking(SCALE).any() and SCALE[0] not in frame.estimated)
+    names += [TILT] * bool((block.lacking(TILTS).any() or block.is_angular.any()) and TILTS[0] not in frame.estimated)
     return moves_of([*names, HEIGHT_UNIT] + [CURVATURE] * (frame.grid.linear_map is not None), xyz)
 
 
@@ -156,7 +155,9 @@ def _findings(block: Block, ranked: list[Explanation]) -> tuple[Finding, ...]:
         )
     if TILT in sizes:
         fault = f"the levelled scans conflict with the control by {sizes[TILT]}{unsure}"
-        remedy = "check the control's heights and the compensator; use model: rigid, or add deflection: estimate"
+        remedy = (
+            "check the control's heights and the compensator; give it a sigma with level_arcsec, or use model: rigid"
+        )
         found.append(Finding("control-tilted", fault, remedy))
     if NOISE in sizes:
         stated = np.median(np.einsum("nii->n", block.survey.control.covariance)) / 3 if block.survey.control else 0.0

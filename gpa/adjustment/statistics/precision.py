@@ -25,7 +25,7 @@ class Precision:
         self._has_sigmas = self._block.survey.ties.has_sigmas
         stand_in = 1.0 if self._has_sigmas or self._block.survey.clouds else np.nan
         self._variance = self._state.cost / self._redundancy if self._redundancy > 0 else stand_in
-        if self._block.survey.clouds and not len(self._block.sighted):
+        if self._block.survey.clouds and not len(self._block.observations[0]):
             # The links' weights rest on thousands of matches, so a few loops that close well by chance prove nothing.
             self._variance = max(self._variance, 1.0)
 

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from gpa.adjustment.observations.levels import Levels
 from gpa.adjustment.statistics.reliability import Reliability
 from gpa.geometry.arrays import Ints, lengths
+from gpa.geometry.weights import ARCSECOND
 from gpa.pairwise.snooping import pseudo_inverse_root
 
 # A sighting sits on another target if it is within this many of its sigmas, and that much nearer than to its own.
@@ -17,7 +19,7 @@ _NEARER = 3.0
 @dataclass(frozen=True)
 class Rejection:
     scan: str | None  # None where no scan observed it, as for a control point
-    point: str
+    point: str | None  # None for a level
     error: tuple[float, ...]  # as the other observations see it: in the scan's frame, or else the world's
     size: float  # its length on the ground, which differs for a scaled scan
     statistic: float
@@ -29,6 +31,15 @@ class Rejection:
     points: tuple[str, ...]  # its own and its rivals'
     label: str
     remark: str
+
+    @property
+    def is_angular(self) -> bool:
+        """Its error and its size are then radians."""
+        return self.kind == Levels.name
+
+    @property
+    def size_in_words(self) -> str:
+        return f"{self.size / ARCSECOND:.0f}″" if self.is_angular else f"{1000 * self.size:.2f} mm"
 
 
 def concerning(rejections: list[Rejection]) -> dict[str, Any]:

@@ -49,7 +49,11 @@ class Reliability:
         """A plane survey written with z = 0. Its heights are no observations and must not dilute the tests."""
         block = self.block
         xyz = block.survey.ties.xyz[block.rows[block.sighted]]
-        if not len(xyz) or (xyz[:, 2] != block.centres[block.by_scan.index, 2]).any():
+        if (
+            not len(block.observations[0])
+            or block.survey.ties.height.any()
+            or (xyz[:, 2] != block.centres[block.by_scan.index, 2]).any()
+        ):
             return False
         return bool(np.abs(self.state.whitened[block.sighted, 2]).max() ** 2 <= 1e4 * block.least_variance)
 
@@ -64,7 +68,10 @@ class Reliability:
         if self._flat:
             redundancy -= round(float(cofactor[block.sighted, 2, 2] @ self.kept[block.sighted]))
             cofactor[:, 2, :] = cofactor[:, :, 2] = 0.0
-        has_sigmas, significance = block.survey.ties.has_sigmas, block.survey.options.significance
+        has_sigmas, significance = (
+            block.survey.ties.has_sigmas or not len(block.sighted),
+            block.survey.options.significance,
+        )
         return Snooping(vector, cofactor, self.kept, cost, redundancy, has_sigmas, block.least_variance, significance)
 
     @cached_property

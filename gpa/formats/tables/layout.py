@@ -2,12 +2,13 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from gpa.errors import InputError, counted, listing
 from gpa.formats.tables.cells import BLANKS, COMMENT_MARKS, NUMBER, SEPARATORS, Cells, numbers_in, split
-from gpa.formats.tables.headings import SKIP, UNIT_COLUMN, Heading, Vocabulary, heading
+from gpa.formats.tables.headings import SKIP, TARGET_HEIGHT, UNIT_COLUMN, Heading, Vocabulary, heading
 from gpa.geometry.units import METRES, Unit, Units, unit_named
 
 _DEEPEST_HEADER = 200
@@ -80,7 +81,7 @@ def find_layout(cells: Cells, spec: TableSpec, kind: Kind, notes: list[str]) -> 
         start = sum(line <= header_line for line in cells.lines[: _DEEPEST_HEADER + 1])
     else:
         header_line, titles, start = 0, [], _first_data_row(cells, kind)
-    headings = [heading(title, kind.words) for title in titles]
+    headings = _headings(titles, kind)
     if found and start < len(cells.rows) and (units := _units_row(cells.rows[start])):
         headings = [Heading(each.role, each.rank, units.get(index, each.unit)) for index, each in enumerate(headings)]
         start += 1
@@ -109,6 +110,15 @@ def find_layout(cells: Cells, spec: TableSpec, kind: Kind, notes: list[str]) -> 
     _check_widths(cells, layout, width, spec, notes)
     _note_commented_rows(cells, layout, header_line, kind, notes)
     return layout
+
+
+def _headings(titles: Sequence[str], kind: Kind) -> list[Heading]:
+    found = [heading(title, kind.words) for title in titles]
+    firsts = [re.split(r"[\W_]", title.strip().casefold())[0] for title in titles]
+    if "z" not in firsts or heading(TARGET_HEIGHT, kind.words).role is None:
+        return found
+    is_height = [first == "height" and each.role == "z" for first, each in zip(firsts, found, strict=True)]
+    return [replace(each, role=TARGET_HEIGHT) if own else each for each, own in zip(found, is_height, strict=True)]
 
 
 def _header(cells: Cells, kind: Kind, any_words: bool) -> tuple[int, list[str]] | None:
@@ -178,8 +188,8 @@ def _first_data_row(cells: Cells, kind: Kind) -> int:
 def _given(spec: TableSpec, kind: Kind) -> dict[str, int]:
     columns: dict[str, int] = {}
     allowed = list(dict.fromkeys(role for role, _ in kind.words.values()))
-    for index, name in enumerate(spec.columns or ()):
-        role = name if name in allowed else heading(name, kind.words).role
+    for index, (name, each) in enumerate(zip(spec.columns or (), _headings(spec.columns or (), kind), strict=True)):
+        role = name if name in allowed else each.role
         if role is None and name.casefold() in (SKIP, "ignore", "-", "_", ""):
             continue
         if role is None or role in columns:

@@ -1,6 +1,7 @@
 """Tables of points, sightings and directions, checked and in metres. Longitudes and latitudes stay degrees."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,8 @@ import numpy as np
 
 from gpa.errors import InputError, counted, listing
 from gpa.formats.tables import headings
-from gpa.formats.tables.cells import Cells, read_cells
-from gpa.formats.tables.headings import AXES, COVARIANCES, SIGMAS, UNIT_COLUMN
+from gpa.formats.tables.cells import Cells, numbers_in, read_cells
+from gpa.formats.tables.headings import AXES, COVARIANCES, SIGMAS, TARGET_HEIGHT, UNIT_COLUMN
 from gpa.formats.tables.layout import Kind, Layout, TableSpec, find_layout
 from gpa.formats.tables.numbers import parse_columns
 from gpa.formats.tables.units import TableUnits, units_of
@@ -22,6 +23,7 @@ from gpa.geometry.weights import positive_definite, without_exact_axes
 TIES = Kind(headings.TIE_WORDS, ("scan", "point"), AXES)
 TIES_OF_ONE_SCAN = Kind(headings.TIE_WORDS, ("point",), AXES)
 POINTS = Kind(headings.POINT_WORDS, ("point",), AXES)
+POSITIONS, HEIGHTS = (Kind(headings.POINT_WORDS, ("point",), axes) for axes in (AXES[:2], AXES[2:]))
 DIRECTIONS = Kind(headings.DIRECTION_WORDS, ("point",), ("horizontal", "vertical"))
 _SYMMETRIC = [0, 1, 2, 1, 3, 4, 2, 4, 5]
 
@@ -59,6 +61,7 @@ class Table:
     xyz: Floats  # NaN where a control coordinate is unknown
     covariance: Floats  # (n, 3, 3); NaN where a row states no sigma
     weight: Floats  # NaN where a row states none
+    height: Floats  # of each target above its point
     units: TableUnits  # what the coordinates were converted from
     others: dict[str, list[str]]  # the columns without a role, by heading
 
@@ -77,14 +80,19 @@ class Table:
         before = self.units.coordinates
         sigmas = units.length_sizes / before.length_sizes if self.units.sigmas_follow else np.ones(3)
         xyz, covariance = self.xyz * (units.sizes / before.sizes), self.covariance * np.outer(sigmas, sigmas)
-        return replace(self, xyz=xyz, covariance=covariance, units=replace(self.units, coordinates=units))
+        height = self.height * (
+            1.0 if TARGET_HEIGHT in self.units.headed else units.vertical.size / before.vertical.size
+        )
+        return replace(
+            self, xyz=xyz, covariance=covariance, height=height, units=replace(self.units, coordinates=units)
+        )
 
     def rows(self, chosen: Bools) -> "Table":
         def pick(values: list) -> list:
             return [value for value, keep in zip(values, chosen.tolist(), strict=True) if keep]
 
         scans = None if self.scans is None else pick(self.scans)
-        arrays = {name: getattr(self, name)[chosen] for name in ("xyz", "covariance", "weight")}
+        arrays = {name: getattr(self, name)[chosen] for name in ("xyz", "covariance", "weight", "height")}
         others = {title: pick(cells) for title, cells in self.others.items()}
         return replace(self, lines=pick(self.lines), scans=scans, points=pick(self.points), others=others, **arrays)
 
@@ -126,9 +134,34 @@ def read_ties(spec: TableSpec, notes: list[str], *, needs_scans: bool) -> Table:
     return _without_repeats(_table(columns, spec, notes, is_control=False), notes, may_differ=True)
 
 
-def read_points(spec: TableSpec, notes: list[str], *, is_control: bool = False) -> Table:
-    table = _cartesian(read_columns(spec, POINTS, notes), spec, notes, is_control)
+def read_points(spec: TableSpec, notes: list[str], *, is_control: bool = False, may_be_plane: bool = False) -> Table:
+    """Control may have only positions, or only heights. A plane table has NaN for z."""
+    partial_kinds = (POSITIONS, HEIGHTS) if is_control else (POSITIONS,) * may_be_plane
+    columns = _with_all_axes(spec, partial_kinds, notes)
+    table = _cartesian(columns, spec, notes, is_control or "z" not in columns.layout.columns)
     return _without_repeats(table, notes, may_differ=False)
+
+
+def _with_all_axes(spec: TableSpec, partial_kinds: Sequence[Kind], notes: list[str]) -> Columns:
+    """An axis may be absent only where the columns are named, and none that is passed over could be that axis."""
+    cells, own_notes = read_cells(spec.path, spec.sheet, notes), list[str]()
+    try:
+        return read_columns(spec, POINTS, own_notes, cells)
+    except InputError:
+        for kind in partial_kinds:
+            with suppress(InputError):
+                columns = read_columns(spec, kind, own_notes := [], cells)
+                is_named = spec.columns or (columns.layout.titles and not any(map(numbers_in, columns.others.values())))
+                if is_named and set(AXES) & columns.numbers.keys() == set(kind.values):
+                    absent = [role for axis in AXES if axis not in kind.values for role in (axis, f"s{axis}")]
+                    absent = [role for role in absent if role in AXES or columns.numbers.keys() & set(SIGMAS)]
+                    return replace(
+                        columns,
+                        numbers={role: np.full(len(columns.layout.rows), np.nan) for role in absent} | columns.numbers,
+                    )
+        raise
+    finally:
+        notes += own_notes
 
 
 def read_table(spec: TableSpec, notes: list[str], *, gaps: bool) -> Table:
@@ -137,7 +170,11 @@ def read_table(spec: TableSpec, notes: list[str], *, gaps: bool) -> Table:
         return _cartesian(read_columns(spec, TIES, own_notes := list[str]()), spec, own_notes, gaps)
     except InputError:
         own_notes = []
-        return _cartesian(_either_kind(spec, TIES_OF_ONE_SCAN, POINTS, own_notes), spec, own_notes, gaps)
+        try:
+            columns = read_columns(spec, TIES_OF_ONE_SCAN, own_notes)
+        except InputError:
+            columns = _with_all_axes(spec, (POSITIONS, HEIGHTS) * gaps, own_notes := [])
+        return _cartesian(columns, spec, own_notes, gaps)
     finally:
         notes += own_notes
 
@@ -227,8 +264,9 @@ def _table(columns: Columns, spec: TableSpec, notes: list[str], *, is_control: b
 
     weight = columns.numbers.get("weight", np.full(len(xyz), np.nan))
     columns.refuse(weight < 0, "a weight is negative; give a positive weight")
+    height = np.nan_to_num(metres(TARGET_HEIGHT)) if TARGET_HEIGHT in columns.numbers else np.zeros(len(xyz))
     scans, points = columns.names.get("scan"), columns.names["point"]
-    table = Table(spec.path, columns.layout.lines, scans, points, xyz, covariance, weight, units, others)
+    table = Table(spec.path, columns.layout.lines, scans, points, xyz, covariance, weight, height, units, others)
     if (weight == 0).any():
         lines = np.array(table.lines)[weight == 0]
         notes.append(f"{spec.path}: {counted(len(lines), 'row')} with weight 0 left out: line {listing(lines)}")
@@ -273,7 +311,7 @@ def _without_repeats(table: Table, notes: list[str], *, may_differ: bool) -> Tab
     keys = table.points if table.scans is None else list(zip(table.scans, table.points, strict=True))
     if len(set(keys)) == len(keys):
         return table
-    values = np.column_stack([table.xyz, table.covariance.reshape(-1, 9), table.weight])
+    values = np.column_stack([table.xyz, table.covariance.reshape(-1, 9), table.weight, table.height])
     earlier: dict[object, dict[bytes, int]] = {}
     keep, again = np.ones(len(keys), bool), []
     for row, key in enumerate(keys):

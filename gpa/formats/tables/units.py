@@ -4,9 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from gpa.errors import InputError, listing
-from gpa.formats.tables.headings import AXES, COVARIANCES, SIGMAS
+from gpa.formats.tables.headings import AXES, COVARIANCES, SIGMAS, TARGET_HEIGHT
 from gpa.formats.tables.layout import TableSpec
 from gpa.geometry.units import BARE_FOOT, DEGREE, DEGREES, LENGTHS, Unit, Units
+
+_UPWARD = (TARGET_HEIGHT, "height")
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class TableUnits:
             return self.headed[role].size ** (2 if role in COVARIANCES else 1)
         if role in AXES:
             return float(self.coordinates.sizes[AXES.index(role)])
-        axes = role[1:] if role in SIGMAS + COVARIANCES else "x"
+        axes = role[1:] if role in SIGMAS + COVARIANCES else "z" if role in _UPWARD else "x"
         return float(self.coordinates.length_sizes[[AXES.index(axis) for axis in axes]].prod())
 
 

@@ -56,6 +56,16 @@ class Models:
         return _FREES.sum(axis=1)[self.index]
 
     @property
+    def points_needed(self) -> Ints:
+        return np.array([model.points_needed for model in MODELS])[self.index]
+
+    def with_terms(self, terms: tuple[int, ...], scans: Bools, *, free: bool = True) -> "Models":
+        """Some scans' models with these terms freed, or held."""
+        frees = self.frees
+        frees[np.ix_(np.flatnonzero(scans), np.array(terms))] = free
+        return Models(_narrowest_with(frees))
+
+    @property
     def widest(self) -> Model:
         """The model that contains them all."""
         return MODELS[_narrowest_with(any_in_row(self.frees.T))]
