@@ -12,11 +12,10 @@ from numpy.typing import ArrayLike
 from gpa.adjustment.adjust import adjust_survey
 from gpa.adjustment.apart import adjust_groups_apart
 from gpa.adjustment.given import GroundSigma, in_metres, with_ground_sigma
-from gpa.adjustment.measured import Rows, rows_by_place, with_tables
+from gpa.adjustment.measured import Rows, measurements_in, rows_by_place
+from gpa.adjustment.observed import Observed
 from gpa.adjustment.options import Options
-from gpa.adjustment.stations import with_setups
-from gpa.adjustment.survey import Survey
-from gpa.errors import InputError, counted
+from gpa.errors import InputError, choice, counted
 from gpa.formats.clouds.cloud import CHUNK, Cloud
 from gpa.geometry.arrays import Floats, as_points, squared
 from gpa.geometry.frame import Placing
@@ -29,6 +28,11 @@ from gpa.runtime.blas import threads_for
 from gpa.runtime.cache import Cache
 from gpa.runtime.executor import Executor
 from gpa.runtime.progress import Progress, silent
+from gpa.targets.find import find_targets
+from gpa.targets.naming import MATCH_POINTS, Labels, name_by_geometry
+from gpa.targets.reused import without_reused_labels
+from gpa.targets.sighted import with_targets
+from gpa.targets.target import Sought
 
 StartingPoses = Mapping[str, ArrayLike | Transform]
 
@@ -72,6 +76,7 @@ def adjust(
     level_arcsec: float | Mapping[str, float] | None = None,
     fixed: Iterable[str] | None = None,
     setups: Rows | None = None,
+    match_points: str = "names",
     progress: Progress = silent,
     **tables: Rows | None,
 ) -> Result:
@@ -96,8 +101,11 @@ def adjust(
         **_of_stations(level_arcsec, fixed),
     )
     with threads_for(len(ties.scans)):
-        survey = _survey(ties, control, options, _units(units), ground_sigma, setups, tables)
-        return Result(adjust_groups_apart(survey, adjust_survey(survey, progress)))
+        observed = _observed(ties, control, options, _units(units), ground_sigma, setups, tables)
+        if not (labels := _labels(ties, match_points)).persist.all():
+            observed = name_by_geometry(observed, labels)
+        adjustment = without_reused_labels(adjust_survey(observed.survey, progress))
+        return Result(adjust_groups_apart(observed.survey, adjustment))
 
 
 def register(
@@ -122,6 +130,8 @@ def register(
     level_arcsec: float | Mapping[str, float] | None = None,
     fixed: Iterable[str] | None = None,
     setups: Rows | None = None,
+    match_points: str = "names",
+    targets: Mapping[str, object] | None = None,
     progress: Progress = silent,
     **tables: Rows | None,
 ) -> Result:
@@ -130,6 +140,7 @@ def register(
     from gpa.clouds.register import match_clouds
     from gpa.clouds.scans import Scans, Source
     from gpa.clouds.settings import Matching
+    from gpa.targets.clouds_decide import by_the_clouds
 
     if not isinstance(clouds, Mapping) or not clouds:
         raise InputError("give the clouds as a mapping from names to (n, 3) arrays, with at least one scan")
@@ -153,11 +164,21 @@ def register(
         **_of_stations(level_arcsec, fixed),
     )
     ties = Ties([], [], np.zeros((0, 3))) if ties is None else ties
-    survey = _survey(ties, control, options, own_units, ground_sigma, setups, tables, list(points))
+    observed = _observed(ties, control, options, own_units, ground_sigma, setups, tables, list(points))
+    labels, sought = _labels(ties, match_points), None if targets is None else Sought.of(targets)
+    if sought and sought.checkerboards:
+        raise InputError("targets: checkerboards need an intensity, which these arrays lack; run a config on the files")
     sources = {name: Source(partial(_chunks, xyz)) for name, xyz in points.items()}
     with Executor(threads, progress) as executor:
-        scans = Scans.prepare(survey, sources, Matching.of(matching or {}), executor, Cache())
-        survey = match_clouds(survey, scans)
+        settings = Matching.of(matching or {})
+        scans = Scans.prepare(observed.scans, options.models_of(observed.scans), sources, settings, executor, Cache())
+        if sought:
+            tasks = [(partial(_without_brightness, xyz), sought, np.zeros(3)) for xyz in points.values()]
+            found = dict(zip(points, executor.map("Finding targets", find_targets, tasks), strict=True))
+            observed, labels = with_targets(observed, labels, found)
+        if not labels.persist.all():
+            observed = name_by_geometry(observed, labels, partial(by_the_clouds, lambda: scans, observed.ties.scans))
+        survey = match_clouds(observed.survey, scans)
         adjustment = adjust_groups_apart(survey, replace(adjust_survey(survey, progress), file_notes=tuple(notes)))
         apart = tuple(verify_delivery(group, scans) for group in adjustment.apart)
         adjustment = verify_delivery(replace(adjustment, apart=apart), scans)
@@ -177,7 +198,12 @@ def _units(given: str | None) -> Units:
     return METRES if given is None else Units.named(given)
 
 
-def _survey(
+def _labels(ties: Ties, match_points: str) -> Labels:
+    persist = np.full(len(ties), choice("match_points", match_points, MATCH_POINTS) == "names")
+    return replace(Labels.meaningless(len(ties)), persist=persist)
+
+
+def _observed(
     ties: Ties,
     control: Control | None,
     options: Options,
@@ -186,12 +212,12 @@ def _survey(
     setups: Rows | None,
     tables: Mapping[str, Rows | None],
     more_scans: Sequence[str] = (),
-) -> Survey:
+) -> Observed:
     ties = in_metres(ties, units) if ground_sigma is None else with_ground_sigma(in_metres(ties, units), ground_sigma)
-    ties = with_setups(ties, rows_by_place("setups", setups, "(scan, point, height)"), more_scans, units.vertical.size)
     control = None if control is None else in_metres(control, crs.units if (crs := options.placing.crs) else units)
     options = replace(options, poses={name: units.pose_in_metres(pose) for name, pose in options.poses.items()})
-    return with_tables(Survey.of(ties, control, options, more_scans), tables, units.horizontal.size)
+    rows = rows_by_place("setups", setups, "(scan, point, height)")
+    return Observed(ties, control, options, more_scans, rows, measurements_in(tables), units)
 
 
 def _outline(xyz: Floats) -> Floats:
@@ -202,3 +228,7 @@ def _outline(xyz: Floats) -> Floats:
 
 def _chunks(xyz: Floats) -> list[Floats]:
     return [xyz[start : start + CHUNK] for start in range(0, len(xyz), CHUNK)]
+
+
+def _without_brightness(xyz: Floats) -> list[tuple[Floats, None]]:
+    return [(chunk, None) for chunk in _chunks(xyz)]

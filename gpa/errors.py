@@ -41,3 +41,8 @@ def choice(what: str, given: str, choices: Sequence[str]) -> str:
     if given not in choices:
         raise InputError(f"{what} cannot be {given!r}; choose {', '.join(choices[:-1])} or {choices[-1]}")
     return given
+
+
+def in_figures(value: float, figures: int = 2) -> str:
+    """At least so many significant figures, and never an exponent."""
+    return f"{value:.0f}" if abs(value) >= 10 ** (figures - 1) else f"{round(value, 4):.{figures}g}"

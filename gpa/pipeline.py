@@ -1,7 +1,7 @@
 """The run, as its steps. Each takes values and returns one."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,8 +12,11 @@ from gpa.formats.output_folder import folders_apart
 from gpa.job.clouds import add_cloud_links, check_clouds, check_files, export_clouds, prepare_clouds
 from gpa.job.job import Job
 from gpa.job.record import Record, checksum_inputs, write_config, write_record
+from gpa.job.targets import find_in_clouds, name_points
 from gpa.runtime.executor import Executor
 from gpa.runtime.progress import Progress
+from gpa.targets.reused import without_reused_labels
+from gpa.targets.sighted import sightings_of
 
 if TYPE_CHECKING:
     from gpa.clouds.scans import Scans
@@ -23,10 +26,13 @@ def run_job(job: Job, progress: Progress) -> Adjustment:
     with job.executor(progress) as executor, job.folder.building() as folder:
         checksums = checksum_inputs(job, executor)
         with job.file.locating(job.inputs, job.control_path):
-            scans = prepare_clouds(job, checksums, executor)
-            survey = add_cloud_links(job.survey, scans)
-            adjustment = adjust_groups_apart(survey, adjust_survey(survey, progress))
-        record = Record(job, write_config(job, adjustment, folder), checksums)
+            prepared = cache(partial(prepare_clouds, job, checksums, executor))
+            found = find_in_clouds(job, checksums, executor)
+            survey = name_points(job, found, prepared, executor).survey
+            scans = prepared() if job.matches_clouds else None
+            survey = add_cloud_links(survey, scans)
+            adjustment = adjust_groups_apart(survey, without_reused_labels(adjust_survey(survey, progress)))
+        record = Record(job, write_config(job, adjustment, folder), checksums, sightings_of(found))
         deliver = partial(_deliver, record, scans, executor, progress)
         apart = [deliver(group, folder / name) for name, group in folders_apart(adjustment).items()]
         adjustment = replace(adjustment, apart=tuple(apart), file_notes=(*job.notes, *adjustment.file_notes))

@@ -15,6 +15,7 @@ from gpa.adjustment.statistics.rejections import Rejection
 from gpa.findings import Finding
 from gpa.geometry.arrays import Floats
 from gpa.geometry.transform import Transform
+from gpa.network.ties import Match
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -46,6 +47,7 @@ class Result:
     tests: Tests = _forwarded("delivered.tests")
     precision: Precision = _forwarded("delivered.precision")
     links: list[CloudLink] = _forwarded("delivered.links")  # every one that was matched or checked
+    matches: tuple[Match, ...] = _forwarded("block.survey.matches")  # of the points that were matched by geometry
     units: str = _forwarded("delivered.units.length.name")  # of every length here
     crs: str | None = _forwarded("delivered.crs")
     scale_factor: ScaleFactor | None = _forwarded("delivered.scale_factor")

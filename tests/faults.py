@@ -137,6 +137,24 @@ def one_control_point(wrong=True, seed=0):
     return gpa.adjust(network.ties(), model="levelled", control=network.control([0] if wrong else CONTROL, SIGMA))
 
 
+def labels_of_each_scans_own(wrong=True, seed=0):
+    network = block(seed, scans=2)
+    network.point[10:] = np.roll(np.arange(10), 3 * wrong)
+    return gpa.adjust(network.ties())
+
+
+def fixed_scan_that_has_moved(wrong=True, seed=0):
+    network = block(seed)
+    poses = network.poses | {"S1": pose([0, 0, 0], [0.03 * wrong, 0, 0]) @ network.poses["S1"]}
+    return gpa.adjust(network.ties(), poses=poses, fixed=["S0", "S1", "S2"])
+
+
+def control_beside_the_fixed_scans(wrong=True, seed=0):
+    network = block(seed)
+    control = gpa.Control([f"P{n}" for n in CONTROL], network.points[CONTROL] + [0.05 * wrong, 0, 0], sigma=SIGMA)
+    return gpa.adjust(network.ties(), poses=network.poses, fixed=["S0", "S1"], control=control)
+
+
 def swapped_labels_on_a_symmetric_link(wrong=True, seed=0):
     network = block(seed, model="levelled")
     for point, xyz in enumerate([(-4, 0, 0), (4, 0, 0), (0, 6, 0)]):

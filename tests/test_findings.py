@@ -22,7 +22,7 @@ from tests.report.reading import Page, numbers, text
 from tools.simulate import networks
 
 SEEDS = range(4)
-ALL_SCANS = "S0 S1 S2 S3 S4"
+ALL_SCANS, ALL_POINTS = "S0 S1 S2 S3 S4", "P0 P1 P2 P3 P4 P5 P6 P7 P8 P9"
 
 # The code, a job that raises it, and the scans and the points that it must name.
 CASES = [
@@ -36,6 +36,10 @@ CASES = [
     ("control-may-be-swapped", faults.two_control_points, "", "P0 P1"),
     ("ties-without-sigma", faults.sigmas_on_the_control_alone, "", "P0 P1 P2 P4 P5"),
     ("datum-partial", faults.one_control_point, "S0", ""),
+    ("fixed-contradicted", faults.fixed_scan_that_has_moved, "S1", ""),
+    ("fixed-contradicted", faults.control_beside_the_fixed_scans, "", ""),
+    ("fixed-contradicted", cloud_faults.fixed_scan_beside_its_cloud, "S1", ""),
+    ("labels-reused", faults.labels_of_each_scans_own, "S0 S1", ALL_POINTS),
     ("scans-upside-down", faults.swapped_labels_on_a_symmetric_link, "S4", ""),
     ("control-from-a-run", faults.points_of_a_run_as_control, "", ""),
     ("measurements-unused", faults.distance_in_a_lost_scan, "S4", "P8 P9"),

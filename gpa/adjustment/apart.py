@@ -17,7 +17,7 @@ from gpa.network.union import sequential_union
 
 def adjust_groups_apart(survey: Survey, main: Adjustment) -> Adjustment:
     """Their scans stay unregistered in the main result."""
-    if len(main.unregistered) < 2:
+    if len(main.unregistered) < 2 or main.block.survey.barred:
         return main
     names = survey.names.scans
     union = sequential_union(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpa.adjustment.block import Block
-from gpa.adjustment.datum_notes import doubts_about_the_datum
+from gpa.adjustment.datum_notes import doubts_about_fixed_scans, doubts_about_the_datum
 from gpa.adjustment.solvers.newton import distance_to_optimum
 from gpa.adjustment.stations import POSE_ROUNDING
 from gpa.adjustment.statistics.rejections import concerning
@@ -87,7 +87,9 @@ def _blunders(adjustment: "Adjustment") -> Iterator[Finding]:
         remedy = "the weights probably do not describe the errors"
         yield Finding("many-rejected", fault, remedy, **block.concerning(np.flatnonzero(~kept)))
     lost, shared = (block.by_scan.sum(each[block.sighted]) for each in (~kept, block.on_site(kept | True) > 1))
-    if thinned := [block.scan_names[scan] for scan in np.flatnonzero((lost > 1) & (2 * lost >= shared))]:
+    is_thinned = (lost > 1) & (2 * lost >= shared)
+    yield from doubts_about_fixed_scans(adjustment, is_thinned)
+    if thinned := [block.scan_names[scan] for scan in np.flatnonzero(is_thinned & ~block.is_fixed)]:
         fault = f"half or more of the sightings of {listing(thinned)} were rejected"
         yield Finding("scan-mostly-rejected", fault, "the rest may agree by chance, so check the point names", thinned)
 

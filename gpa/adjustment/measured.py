@@ -23,13 +23,13 @@ Rows = Iterable[Sequence[Any]]  # each is its names, its value and perhaps its s
 _WIDEST_RATIO = 100.0
 
 
-def with_tables(survey: Survey, tables: Mapping[str, Rows | None], unit: float = 1.0) -> Survey:
-    """The tables that are given as arguments, by their kinds' keys. `unit` is that of their lengths, in metres."""
+def measurements_in(
+    tables: Mapping[str, Rows | None],
+) -> list[tuple[type[Measurements], dict[str, Sequence[Any]], str]]:
+    """The tables that are given as arguments, by their kinds' keys."""
     for key in tables.keys() - {kind.key for kind in MEASUREMENTS}:
         raise TypeError(f"unexpected keyword argument {key!r}")
-    for kind in MEASUREMENTS:
-        survey = with_table(survey, kind, rows_by_place(kind.key, tables.get(kind.key), _form(kind)), kind.key, unit)
-    return survey
+    return [(kind, rows_by_place(kind.key, tables.get(kind.key), _form(kind)), kind.key) for kind in MEASUREMENTS]
 
 
 def rows_by_place(key: str, given: Rows | None, form: str) -> dict[str, Sequence[Any]]:

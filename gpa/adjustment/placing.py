@@ -19,6 +19,7 @@ def frame_for(
 ) -> Frame:
     """`frees` are the terms of each scan's model."""
     placing, all_have = options.placing, (np.array(list(frees.values())) | is_fixed[:, None]).all(axis=0)
+    _require_the_earlier_grid(options, [name for name, fixed in zip(frees, is_fixed, strict=True) if fixed], control)
     for key, terms, is_given, wanted in (
         ("scale_factor", SCALE, placing.scale_factor != 1, "scans of true scale, such as rigid or levelled ones"),
         ("deflection", TILTS, any(placing.deflection), "levelled scans without level_arcsec"),
@@ -55,6 +56,19 @@ def frame_for(
             "neither control nor every scan's pose lies in the crs, so it labels the results and scales nothing"
         )
     return frame
+
+
+def _require_the_earlier_grid(options: Options, fixed: list[str], control: Control | None) -> None:
+    """Scans that were delivered in a grid do not fit new ones that are taken at the scale of the ground."""
+    grid, placing = (
+        next((options.pose_grids[name] for name in fixed if name in options.pose_grids), None),
+        options.placing,
+    )
+    if grid is None or placing.crs or placing.scale_factor != 1 or (SCALE[0] in placing.estimated and control):
+        return
+    if isinstance(grid, MapGrid):
+        raise InputError(f"fixed: the poses come from a run in {grid.crs.name}; give this job the same crs")
+    raise InputError(f"fixed: the poses come from a run in a scaled grid; set scale_factor: {grid.scale_factor:.10g}")
 
 
 def _station_in_the_grid(options: Options, name: str) -> np.ndarray:

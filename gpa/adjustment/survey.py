@@ -1,6 +1,6 @@
 """The whole input, indexed: every scan, point and observation, whether or not it can be placed."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -28,7 +28,7 @@ from gpa.geometry.transform import homogeneous
 from gpa.geometry.weights import ARCSECOND, inverse_root, inverse_root_on, mean_variance
 from gpa.network.explain import Names
 from gpa.network.seed import Datum, Seed, seed
-from gpa.network.ties import Control, Ties
+from gpa.network.ties import Control, Match, Ties
 from gpa.network.union import Bodies
 
 _EARTH_RADII = (6.33e6, 6.40e6)
@@ -48,6 +48,9 @@ class Survey:
     notes: tuple[str, ...] = ()
     frame: Frame = field(default_factory=Frame)
     fixed: tuple[int, ...] = ()  # the scans that keep their starting poses
+    matches: tuple[Match, ...] = ()  # of the points that were matched by their geometry
+    reasons: Mapping[int, str] = field(default_factory=dict)  # for scans, should their ties not place them
+    barred: tuple[int, ...] = ()  # scans whose ties are not to place them
     scales: Floats | None = None  # by scan, as last estimated: for sigmas that are given on the ground
 
     @classmethod
@@ -67,6 +70,10 @@ class Survey:
         poses = {name: frame.adopted(pose, options.pose_grids.get(name)) for name, pose in options.poses.items()}
         options, names = replace(options, poses=poses, pose_grids={}), Names(scans, ties.points)
         models, fixed = models_of(options, scans, ~np.isnan(levels), is_fixed), tuple(np.flatnonzero(is_fixed).tolist())
+        is_seen = np.bincount(ties.point, minlength=len(ties.points)) > 1
+        marks = [ties.points[point] for point in ties.point[ties.sightings :] if not is_seen[point]]
+        if lone := [name for name in marks if not control or name not in control.points]:
+            notes.append(f"the setups over {listing(lone)} place no scan, since nothing else knows those points")
         survey = cls(ties, control, options, names, models, (), notes=tuple(notes), frame=frame, fixed=fixed)
         survey = replace(survey, observations=_sighted(survey, None)).adding(_levels(levels))
         return survey if control is None else _with_control(survey, control)
@@ -140,7 +147,7 @@ class Survey:
 
     def bodies(self, kept: Bools, models: Models | None = None) -> Bodies:
         """The kept sightings, for the sequential union. Heights run along z, where a scan's unit is known."""
-        ties, rows = self.ties, np.flatnonzero(kept[: len(self.ties)])
+        ties, rows = self.ties, np.flatnonzero(kept[: len(self.ties)] & ~np.isin(self.ties.scan, self.barred))
         xyz = ties.xyz[rows]
         xyz[:, 2] -= ties.height[rows] * ~self.models.frees[ties.scan[rows], SCALE[0]] if ties.height.any() else 0.0
         seen = ties.scan[rows], ties.point[rows], xyz, 1 / mean_variance(self.tie_covariance)[rows]
@@ -177,12 +184,12 @@ class Survey:
                 free = seed(self.bodies(kept), datum, self.names, groups)
                 if (free.placed.sum(), not free.gross_errors) > (found.placed.sum(), not found.gross_errors):
                     found = free if free.from_reference == found.from_reference else found
+        found = replace(found, unplaced={scan: self.reasons.get(scan, why) for scan, why in found.unplaced.items()})
         if self.clouds is None:
             return found
-        by_cloud = self.clouds.reasons
+        by_cloud, last_tied = self.clouds.reasons, int(self.ties.scan[: self.ties.sightings].max(initial=-1))
         reasons = {
-            scan: by_cloud[scan]
-            + f". By its ties it {reason}" * (scan <= self.ties.scan[: self.ties.sightings].max(initial=-1))
+            scan: by_cloud[scan] + f". By its ties it {reason}" * (scan <= last_tied)
             for scan, reason in found.unplaced.items()
             if scan in by_cloud
         }

@@ -34,7 +34,10 @@ def findings_about(adjustment: "Adjustment") -> Iterator[Finding]:
 
     if lost := list(adjustment.unregistered):
         fault = f"{counted(len(lost), 'scan')} could not be registered: {listing(lost)}"
-        yield Finding("scans-unregistered", fault, scans=lost)
+        remedies = [
+            f"labels are reused, so {each.remedy}" for each in adjustment.doubts if each.code == "labels-reused"
+        ]
+        yield Finding("scans-unregistered", fault, "".join(remedies), lost)
     yield from common_causes(adjustment) if adjustment.causes is None else adjustment.causes
     yield from adjustment.doubts
     if rejected := adjustment.rejected:
@@ -125,7 +128,8 @@ def _reliability(adjustment: "Adjustment") -> Iterator[Finding]:
         )
         yield replace(_about_rows(adjustment, "blunders-kept", suspects, fault), size=size)
     blind = adjustment.shared & (np.isinf(tests.detectable_bias) | np.isinf(tests.critical))
-    blind &= ~barely_controlled(adjustment)
+    # A compensator that nothing checks is no worse than one that the levelled model trusts.
+    blind &= ~barely_controlled(adjustment) & ~block.is_angular
     for kind in block.datum_kinds:
         # Readings between the same two points check each other, but not that the points are the right ones.
         own = adjustment.kept & (block.row_kind == kind)

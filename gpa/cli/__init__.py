@@ -18,6 +18,7 @@ _COMMANDS = {
     "view": "Show a result in Open3D.",
     "apply": "Move a cloud or a table with a saved transform.",
     "info": "Count a file's points; show its box, scans, fields and CRS.",
+    "targets": "Find the spheres and checkerboards in a cloud.",
     "fit": "Fit the transform between two tables of points.",
     "orient": "Find a theodolite's orientation and the deflection of the vertical.",
 }

@@ -33,6 +33,8 @@ model: rigid             # {" | ".join(MODEL_NAMES)}
 # sigma: 0.002           # metres; or [sx, sy, sz]; or {{range: 0.001, angle_arcsec: 8}}. Without it: unit weights
 # units: us-ft           # of the files that state none: m, mm, ft, us-ft
 # crs: EPSG:25832        # of the control and the results; or scale_factor: estimate, for a grid without a CRS
+# targets: {{spheres: 0.145, checkerboards: true}}   # find these in the clouds
+# match_points: geometry # if the ties' labels mean nothing from scan to scan
 # level_arcsec: 10       # the compensator's sigma, if the scans were levelled
 # setups: setups.csv     # scan,point,height[,sigma]: scans that stood over points
 # distances: bars.csv    # from,to,distance[,sigma]: scale bars or taped lengths between tie points
@@ -94,7 +96,7 @@ def _measurements_in(path: Path) -> str | None:
                 read_table(TableSpec(path), [], gaps=False)
                 return None
             with suppress(InputError):
-                return key if read_measurements(TableSpec(path), columns, []) else None
+                return key if read_measurements(TableSpec(path), columns, []).rows else None
     return None
 
 

@@ -31,6 +31,7 @@ def match_clouds(survey: Survey, scans: Scans) -> Survey:
     if survey.models.common not in models:
         mixed = listing(model.name for model in models)
         raise InputError(f"model: clouds are not matched under a mixture of {mixed}; give all scans one of them")
+    scans = replace(scans, models=survey.models.only(scans.numbers_in(survey.names.scans)))
     reasons = {survey.names.scans.index(name): TOO_LITTLE_SURFACE for name in scans.without_surface}
     if not len(scans):
         return survey.with_clouds(CloudTerms.none(reasons))

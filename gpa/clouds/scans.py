@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from gpa.adjustment.survey import Survey
 from gpa.clouds.probes import Probes
 from gpa.clouds.settings import Matching
 from gpa.clouds.surface import Chunks, Sketch, prepare, probes_of, sketch_of
@@ -45,10 +44,16 @@ class Scans:
 
     @classmethod
     def prepare(
-        cls, survey: Survey, sources: Mapping[str, Source], settings: Matching, executor: Executor, cache: Cache
+        cls,
+        every: Sequence[str],
+        models: Models,
+        sources: Mapping[str, Source],
+        settings: Matching,
+        executor: Executor,
+        cache: Cache,
     ) -> "Scans":
-        numbers = [scan for scan, name in enumerate(survey.names.scans) if name in sources]
-        names, step = [survey.names.scans[scan] for scan in numbers], "Preparing clouds"
+        numbers = [scan for scan, name in enumerate(every) if name in sources]
+        names, step = [every[scan] for scan in numbers], "Preparing clouds"
         surfaces = executor.keep(
             step, prepare, [(sources[name].chunks, settings, cache, sources[name].key) for name in names]
         )
@@ -61,7 +66,7 @@ class Scans:
         probes = executor.map(step, probes_of, [(surface,) for surface in surfaces])
         keys, models = (
             [f"{sources[name].key} {astuple(settings)}" for name in names],
-            survey.models.only(np.array(numbers, np.intp)),
+            models.only(np.array(numbers, np.intp)),
         )
         return cls(names, without, sketches, probes, surfaces, handles, keys, models, settings, executor, cache)
 

@@ -18,12 +18,13 @@ RESULT = "result.json"
 REPORT = "report.html"
 POINTS = "points.csv"
 RESIDUALS = "residuals.csv"
+TARGETS = "found-targets.csv"
 CONFIG = "config.resolved.yaml"
 TRANSFORMS = "transforms"
 CLOUDS = "clouds"
 APART = "apart"
 # result.json leaves first and arrives last, so that it never stands beside another run's files.
-OWN = (RESULT, REPORT, POINTS, RESIDUALS, CONFIG, TRANSFORMS, CLOUDS, APART)
+OWN = (RESULT, REPORT, POINTS, RESIDUALS, TARGETS, CONFIG, TRANSFORMS, CLOUDS, APART)
 SET_ASIDE = "set-aside"
 CACHE = ".gpa-cache"
 _BUILDING = ".gpa-building-"

@@ -13,11 +13,12 @@ from gpa.adjustment.statistics.rejections import Rejection
 from gpa.findings import Finding
 from gpa.formats.clouds.write import Exported
 from gpa.formats.files import file_stems
-from gpa.formats.output_folder import CLOUDS, POINTS, RESIDUALS, RESULT, TRANSFORMS, folders_apart
+from gpa.formats.output_folder import CLOUDS, POINTS, RESIDUALS, RESULT, TARGETS, TRANSFORMS, folders_apart
 from gpa.formats.poses import RESULT_FORMAT, write_matrix
 from gpa.formats.tables.headings import COVARIANCES, UNIT_COLUMN
 from gpa.formats.tables.write import write_csv
 from gpa.geometry.units import METRES, Units
+from gpa.targets.sighted import Sighted
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Provenance:
     input_units: Units | None  # the config's
     cloud_units: dict[str, Units]  # by scan, if not metres
     exported: list[Exported]
+    sighted: list[Sighted]  # the targets that were found in the clouds
 
 
 def write_results(folder: Path, adjustment: Adjustment, provenance: Provenance) -> None:
@@ -42,6 +44,8 @@ def write_results(folder: Path, adjustment: Adjustment, provenance: Provenance) 
         write_matrix(folder / TRANSFORMS / f"{stems[name]}.txt", transform)
     _write_points(folder / POINTS, adjustment)
     _write_residuals(folder / RESIDUALS, adjustment)
+    if provenance.sighted:
+        _write_targets(folder / TARGETS, adjustment, provenance.sighted)
     files = sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
     _write_json(folder / RESULT, _document(adjustment, provenance, stems) | {"files": files})
 
@@ -53,6 +57,26 @@ def _write_points(path: Path, adjustment: Adjustment) -> None:
     columns |= dict(zip(("x", "y", "z", *COVARIANCES), [*delivered.xyz.T, *upper.T], strict=True))
     columns |= {"sightings": adjustment.seen, "role": adjustment.roles}
     write_csv(path, columns | unit_column(delivered.units, len(upper)))
+
+
+def _write_targets(path: Path, adjustment: Adjustment, sighted: list[Sighted]) -> None:
+    """A tie table, with the covariances that were used. They are its last sightings."""
+    survey = adjustment.block.survey
+    rows = slice(survey.ties.sightings - len(sighted), survey.ties.sightings)
+    columns: dict[str, Any] = {"scan": [each.scan for each in sighted]}
+    columns["point"] = [each.point for each in survey.matches[-len(sighted) :]]
+    values = [*survey.ties.xyz[rows].T, *survey.ties.covariance[rows][:, *np.triu_indices(3)].T]
+    columns |= dict(zip(("x [m]", "y [m]", "z [m]", *COVARIANCES), values, strict=True))
+    write_csv(path, columns | {"kind": [each.target.kind for each in sighted]})
+
+
+def _targets(adjustment: Adjustment, sighted: list[Sighted]) -> list[dict[str, Any]]:
+    matches = adjustment.block.survey.matches[-len(sighted) :] if sighted else ()
+    unit = adjustment.delivered.units.length.size
+    return [
+        asdict(match) | {"kind": own.kind, "size": own.size / unit, "points": own.points, "rms": own.rms / unit}
+        for match, own in zip(matches, (each.target for each in sighted), strict=True)
+    ]
 
 
 def unit_column(units: Units, rows: int) -> dict[str, list[str]]:
@@ -153,6 +177,8 @@ def _document(adjustment: Adjustment, provenance: Provenance, stems: dict[str, s
         "points": _records(adjustment.points, points),
         "control": _records([str(residuals.point[row]) for row in datum], control),
         "check": {"points": _records(check.names, {"residual": check.residuals}), "rmse": plain(check.rmse)},
+        "matches": list(map(asdict, block.survey.matches)),
+        "targets": _targets(adjustment, provenance.sighted),
         "links": [asdict(link) for link in delivered.links],
         "scanners_unknown": adjustment.scanners_unknown,
         "frame": _frame(adjustment, provenance),

@@ -34,6 +34,8 @@ class SavedRun:
             self.points = np.array([entry["xyz"] for entry in document["points"].values()], dtype=float).reshape(-1, 3)
             self.stations, self.points = (self._delivery.undo(each) for each in (self.stations, self.points))
             self.is_control = np.array([entry["role"] != "tie" for entry in document["points"].values()], dtype=bool)
+            kinds = {each["point"]: each["kind"] for each in document.get("targets", [])}
+            self.kinds = np.array([kinds.get(name, "") for name in document["points"]], dtype=str)
             self._read_residuals({name: index for index, name in enumerate(document["points"])})
         except InputError:
             raise

@@ -15,12 +15,12 @@ from gpa.findings import Finding
 from gpa.formats.clouds.stream import Export, Placed
 from gpa.formats.clouds.write import Exported, export
 from gpa.formats.files import PARTIAL, file_stems
-from gpa.formats.output_folder import CACHE, CLOUDS
+from gpa.formats.output_folder import CLOUDS
 from gpa.formats.registry import CLOUD_FORMATS
 from gpa.geometry.arrays import Floats, lengths
 from gpa.geometry.transform import moved
 from gpa.geometry.units import METRES
-from gpa.job.job import Job, ScanCloud
+from gpa.job.job import Job
 from gpa.pairwise.slips import FAR_BETTER
 from gpa.runtime.cache import Cache
 from gpa.runtime.executor import Executor
@@ -33,21 +33,15 @@ _POINTS_IN_THE_PICTURE = 1_500_000
 _FEWEST_SAMPLES = 25_000
 
 
-def prepare_clouds(job: Job, checksums: dict[Path, str], executor: Executor) -> "Scans | None":
-    """For matching. A job that does not match its clouds reads them only once, to export them."""
-    if not job.matches_clouds:
-        return None
+def prepare_clouds(job: Job, checksums: dict[Path, str], executor: Executor) -> "Scans":
+    """A job that neither matches its clouds nor needs them to decide on a pattern reads them only to export them."""
     from gpa.clouds.scans import Scans, Source
     from gpa.clouds.settings import Matching
 
-    def source(cloud: ScanCloud) -> Source:
-        path = cloud.stored.path
-        return Source(cloud.points, f"{checksums[path]} {path.suffix} {cloud.stored.index} {cloud.scan_from_file}")
-
     settings = Matching.of(job.config.matching.model_dump(exclude_none=True) if job.config.matching else {})
-    cache = Cache((job.folder.path / CACHE).resolve() if job.config.cache else None)
-    sources = {name: source(cloud) for name, cloud in job.clouds.items()}
-    return Scans.prepare(job.survey, sources, settings, executor, cache)
+    sources = {name: Source(cloud.points, cloud.key(checksums)) for name, cloud in job.clouds.items()}
+    names = job.observed.scans
+    return Scans.prepare(names, job.observed.options.models_of(names), sources, settings, executor, job.cache)
 
 
 def add_cloud_links(survey: Survey, scans: "Scans | None") -> Survey:
@@ -70,11 +64,12 @@ def check_clouds(
     from gpa.clouds.settings import Matching
 
     if scans is None:
+        survey = adjustment.block.survey
         sources = {
             name: Source(partial(list, [adjustment.transforms[name].inverse().apply(xyz)]))
             for name, xyz in samples.items()
         }
-        scans = Scans.prepare(adjustment.block.survey, sources, Matching(), executor, Cache())
+        scans = Scans.prepare(survey.names.scans, survey.models, sources, Matching(), executor, Cache())
     return verify_delivery(adjustment, scans)
 
 
@@ -123,7 +118,7 @@ def _ties_off_their_clouds(job: Job, adjustment: Adjustment, samples: dict[str, 
     astray, remedy = list[str](), "check that both have one unit and one frame (stored_poses)"
     for scan, name in enumerate(adjustment.scans):
         if len(samples.get(name, ())) > 1 and len(ties := adjustment.block.ties_of(scan)) > 1:
-            of_ties, of_cloud = job.tie_units[name], job.clouds[name].units
+            of_ties, of_cloud = job.tie_units.get(name, job.clouds[name].units), job.clouds[name].units
             ties, alike = (moved(adjustment.matrices[scan], ties * by) for by in (1.0, of_cloud.sizes / of_ties.sizes))
             if of_ties != of_cloud and FAR_BETTER * _distance(alike, samples[name]) < _distance(ties, samples[name]):
                 read = f"they were read in {of_ties} and the cloud in {of_cloud}, but they fit if both have one unit"

@@ -167,6 +167,11 @@ class MatchingEntry(_Section):
     min_overlap: Annotated[float, Field(gt=0, lt=1)] | None = None
 
 
+class TargetsEntry(_Section):
+    spheres: Annotated[list[Length], BeforeValidator(_listed)] = Field([])
+    checkerboards: bool = False
+
+
 class ClusterEntry(_Section):
     address: str
     timeout: Length = 10.0
@@ -202,6 +207,8 @@ class Config(_Measurements):
     solver: Annotated[Literal["newton", "procrustes"], Lower] = "newton"
     blunders: Annotated[Literal["reject", "keep"], Lower] = "reject"
     significance: Annotated[float, Field(gt=0, lt=1)] = SIGNIFICANCE
+    targets: TargetsEntry | None = None
+    match_points: Annotated[Literal["names", "geometry"], Lower] = "names"
     match_clouds: bool | None = None
     matching: MatchingEntry | None = None
     threads: Annotated[int, Field(ge=1, le=4096)] | None = None
@@ -221,6 +228,7 @@ _SECTIONS: dict[str, type[_Section]] = {
     "deflection": Deflection,
     "matching": MatchingEntry,
     "cluster": ClusterEntry,
+    "targets": TargetsEntry,
 }
 
 

@@ -5,16 +5,19 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from gpa.adjustment.survey import Survey
+from gpa.adjustment.observed import Observed
 from gpa.formats.clouds.cloud import Cloud, StoredScan
-from gpa.formats.output_folder import OutputFolder
+from gpa.formats.output_folder import CACHE, OutputFolder
 from gpa.geometry.arrays import Floats
 from gpa.geometry.transform import Transform
 from gpa.geometry.units import METRES, Units
-from gpa.job.config import Config, ConfigFile
+from gpa.job.config import Config, ConfigFile, SigmaEntry
+from gpa.runtime.cache import Cache
 from gpa.runtime.cluster import ClusterExecutor
 from gpa.runtime.executor import Executor
 from gpa.runtime.progress import Progress
+from gpa.targets.naming import Labels
+from gpa.targets.target import Sought
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,10 @@ class ScanCloud:
     def scan_from_file(self) -> Transform:
         return self.scan_from_stored @ self.units.to_metres
 
+    def key(self, checksums: dict[Path, str]) -> str:
+        """Names its content, for the cache."""
+        return f"{checksums[self.stored.path]} {self.stored.path.suffix} {self.stored.index} {self.scan_from_file}"
+
     def points(self) -> Iterator[Floats]:
         return (self.scan_from_file.apply(chunk.xyz) for chunk in self.stored.chunks())
 
@@ -42,7 +49,10 @@ class Job:
     file: ConfigFile
     folder: OutputFolder
     inputs: tuple[Path, ...]
-    survey: Survey
+    observed: Observed
+    labels: Labels
+    sought: Sought | None
+    sigmas: dict[str, SigmaEntry | None]  # by scan with a cloud
     clouds: dict[str, ScanCloud]
     matches_clouds: bool
     control_path: Path | None
@@ -53,6 +63,10 @@ class Job:
     @property
     def config(self) -> Config:
         return self.file.config
+
+    @property
+    def cache(self) -> Cache:
+        return Cache((self.folder.path / CACHE).resolve() if self.config.cache else None)
 
     @contextmanager
     def executor(self, progress: Progress) -> Iterator[Executor]:

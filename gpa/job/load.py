@@ -5,12 +5,11 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from gpa.adjustment.measured import with_table
 from gpa.adjustment.observations.measurements import Measurements
 from gpa.adjustment.observations.registry import MEASUREMENTS
+from gpa.adjustment.observed import Observed
 from gpa.adjustment.options import Options
-from gpa.adjustment.stations import SETUP_COLUMNS, with_setups
-from gpa.adjustment.survey import Survey
+from gpa.adjustment.stations import SETUP_COLUMNS
 from gpa.formats.clouds.cloud import StoredScan
 from gpa.formats.output_folder import OutputFolder
 from gpa.formats.registry import delivery_to
@@ -25,7 +24,7 @@ from gpa.job.config import read_config
 from gpa.job.job import Job, ScanCloud
 from gpa.job.paths import Finder, portable, shortened
 from gpa.job.scans import read_scans, starting_poses
-from gpa.job.tables import control_of, doubts_about_reuse, join_ties, tie_tables
+from gpa.job.tables import control_of, doubts_about_reuse, doubts_about_setups, join_ties, labels_of, tie_tables
 from gpa.job.units import (
     assumed_for_control,
     assumed_for_scans,
@@ -35,6 +34,7 @@ from gpa.job.units import (
     ties_as_meant,
     wholly_in,
 )
+from gpa.targets.target import Sought
 
 
 def load_job(path: Path, out: Path | None) -> Job:
@@ -46,7 +46,7 @@ def load_job(path: Path, out: Path | None) -> Job:
         placing = Placing.of(**keys, output_crs=config.output.crs, output_units=config.output.units)
     folder = OutputFolder(out or shortened(path.parent / portable(config.output.directory)))
     job, states_units = _load(Finder(file, folder, list(notes), [path], assumed_for_scans(config, placing)), placing)
-    unit, given = placing.output_units.horizontal, job.survey.control or job.survey.ties
+    unit, given = placing.output_units.horizontal, job.observed.control or job.observed.ties
     if states_units or not placing.output_crs or not unit.is_a_foot or placing.output_units.vertical != unit:
         return job
     if lies_in(placing.output_crs, given.xyz) and not lies_in(placing.output_crs, given.xyz * unit.size):
@@ -60,7 +60,7 @@ def _load(finder: Finder, placing: Placing) -> tuple[Job, bool]:
     """The job; and whether its config or any of its files states a unit."""
     file, config, notes = finder.file, finder.file.config, finder.notes
     measured = {kind: _read_measurements(finder, kind) for kind in MEASUREMENTS if getattr(config, kind.key)}
-    setups = {} if config.setups is None else read_measurements(_one_table(finder, "setups"), SETUP_COLUMNS, notes)
+    setups = config.setups and read_measurements(_one_table(finder, "setups"), SETUP_COLUMNS, notes)
     given = None
     if config.control is not None:
         spec = _one_table(finder, "control", assumed_for_control(file, placing))
@@ -69,7 +69,10 @@ def _load(finder: Finder, placing: Placing) -> tuple[Job, bool]:
     entries, stored, own_tables = read_scans(finder, {name for _, scans in tables for name in scans})
     clouds = {name: _as_read(finder, scan) for name, scan in stored.items()}
     tables = [(ties_as_meant(table, scans, clouds, finder.assumed), scans) for table, scans in tables + own_tables]
-    ties, matches_clouds = join_ties(finder, tables, entries), _matches_clouds(finder, bool(tables), bool(clouds))
+    ties, matches_clouds = (
+        join_ties(finder, tables, entries),
+        _matches_clouds(finder, bool(tables or config.targets), bool(clouds)),
+    )
     every, poses = [table for table, _ in tables], starting_poses(finder, clouds, matches_clouds)
     stated = [table.units.coordinates for table in every if table.units.is_stated and not table.units.has_a_bare_foot]
     stated += [scan.units for scan in stored.values() if scan.units]
@@ -83,22 +86,42 @@ def _load(finder: Finder, placing: Placing) -> tuple[Job, bool]:
         if given is not None and states_units:
             given = control_as_meant(given, ties, options, stated)
         control = control_of(given, config.control.sigma, notes) if given and config.control else None
-        survey = Survey.of(with_setups(ties, setups, list(clouds)), control, options, list(clouds))
-        delivery_to(Path(f"cloud.{config.output.format}"), survey.frame.delivery if clouds else Delivery())
-    for kind, (source, rows) in measured.items():
-        survey = with_table(survey, kind, rows, source)
+        sought = Sought.of(config.targets.model_dump()) if config.targets else None
+        if sought and not clouds:
+            raise file.error(("targets",), "there are no clouds to find them in; name them under scans")
     targets = [given] if given else []
     doubts = [doubt for table in targets + every[:1] for doubt in doubts_about_units(table)]
     doubts += [doubt for table in targets for doubt in doubts_about_reuse(table)]
+    doubts += doubts_about_setups(setups, targets + every, bool(config.units)) if setups else ()
     notes += [note for table in targets + every for note in table.conversion]
     notes += [
         f"{each.stored.path}: converted from {each.units} to metres" for each in clouds.values() if each.units != METRES
     ]
     inputs, units = tuple(finder.inputs), converted_units(target=targets, source=every)
     notes += finder.folder.check(inputs)
-    survey = replace(survey, doubts=(*doubts, *survey.doubts))
+    measurements = [(kind, rows, source) for kind, (source, rows) in measured.items()]
+    rows, labels = setups.rows if setups else {}, labels_of(tables, config.match_points)
+    observed = Observed(ties, control, options, list(clouds), rows, measurements, doubts=tuple(doubts))
+    if not sought and labels.persist.all():
+        with file.locating(inputs, finder.control_path):
+            delivery_to(Path(f"cloud.{config.output.format}"), observed.survey.frame.delivery if clouds else Delivery())
+    sigmas = {
+        name: entries[name].sigma or entries[name].ground_sigma or config.sigma or config.ground_sigma
+        for name in clouds
+    }
     tie_units = {name: table.units.coordinates for table, scans in tables for name in set(scans)}
-    found = survey, clouds, matches_clouds, finder.control_path, units, tie_units, tuple(notes)
+    found = (
+        observed,
+        labels,
+        sought,
+        sigmas,
+        clouds,
+        matches_clouds,
+        finder.control_path,
+        units,
+        tie_units,
+        tuple(notes),
+    )
     return Job(file, finder.folder, inputs, *found), states_units
 
 
@@ -130,4 +153,4 @@ def _one_table(finder: Finder, key: str, assumed: Assumed | None = None) -> Tabl
 
 def _read_measurements(finder: Finder, kind: type[Measurements]) -> tuple[Path, dict[str, Sequence[Any]]]:
     spec = _one_table(finder, kind.key)
-    return spec.path, read_measurements(spec, kind.columns(), finder.notes)
+    return spec.path, read_measurements(spec, kind.columns(), finder.notes).rows

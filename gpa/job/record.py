@@ -16,6 +16,7 @@ from gpa.job.job import Job
 from gpa.job.paths import joined, relative_path
 from gpa.report.page import write_report
 from gpa.runtime.executor import Executor
+from gpa.targets.sighted import Sighted
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Record:
     job: Job
     settings: str  # the resolved config
     checksums: dict[Path, str]
+    sighted: list[Sighted]
 
 
 def checksum_inputs(job: Job, executor: Executor) -> dict[Path, str]:
@@ -43,7 +45,9 @@ def write_record(record: Record, adjustment: Adjustment, exported: list[Exported
     named = {relative_path(file, path.parent): digest for file, digest in record.checksums.items()}
     clouds = {name: cloud.units for name, cloud in job.clouds.items() if cloud.units != METRES}
     units = job.converted_from, Units.named(job.config.units) if job.config.units else None, clouds
-    provenance = Provenance(path.stem, record.settings, named, job.config.stored_poses, *units, exported)
+    provenance = Provenance(
+        path.stem, record.settings, named, job.config.stored_poses, *units, exported, record.sighted
+    )
     folder.mkdir(parents=True, exist_ok=True)
     write_report(folder / REPORT, adjustment, provenance)
     write_results(folder, adjustment, provenance)

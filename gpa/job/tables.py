@@ -1,19 +1,21 @@
 """A job's tie tables and its control, with the sigmas that the config gives them."""
 
 import glob
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from gpa.errors import InputError, listing
 from gpa.findings import Finding
-from gpa.formats.tables.read import Table, read_ties
-from gpa.geometry.weights import Instrument, covariances
-from gpa.job.config import Config, InstrumentSigma, Route, ScanEntry, TableEntry
+from gpa.formats.tables.read import Measured, Table, read_ties
+from gpa.geometry.weights import Instrument, Sigma, covariances
+from gpa.job.config import Config, InstrumentSigma, Route, ScanEntry, SigmaEntry, TableEntry
 from gpa.job.paths import Finder
 from gpa.network.ties import Control, Ties
+from gpa.targets.naming import Labels
 
+_HIGHEST_TRIPOD = 10.0  # metres
 TieTables = list[tuple[Table, list[str]]]  # each with its rows' scans
 
 
@@ -26,6 +28,19 @@ def tie_tables(finder: Finder, entry: TableEntry, route: Route) -> TieTables:
         twins = listing(table.path for table in tables if stems.count(table.path.stem) > 1)
         raise finder.file.error(route, f"{twins} would name the same scan; list them under scans, each with a name")
     return [(table, table.scans or [table.path.stem] * len(table.points)) for table in tables]
+
+
+def as_sigma(entry: SigmaEntry) -> Sigma:
+    return Instrument(**dict(entry)) if isinstance(entry, InstrumentSigma) else entry
+
+
+def labels_of(tables: TieTables, match_points: str) -> Labels:
+    """A column `kind` or `type` says which points can be one."""
+    kinds: list[str] = []
+    for table, _ in tables:
+        own = (cells for title, cells in table.others.items() if title.casefold() in ("kind", "type"))
+        kinds += [cell.casefold() for cell in next(own, [""] * len(table.points))]
+    return Labels(np.full(len(kinds), match_points == "names"), kinds, np.zeros(len(kinds), bool))
 
 
 def join_ties(finder: Finder, tables: TieTables, entries: dict[str, ScanEntry]) -> Ties:
@@ -50,8 +65,7 @@ def join_ties(finder: Finder, tables: TieTables, entries: dict[str, ScanEntry]) 
         rows = own & np.isnan(covariance[:, 0, 0]) & ~weighted
         on_ground[rows] = is_on_ground
         try:
-            given = Instrument(**dict(sigma)) if isinstance(sigma, InstrumentSigma) else sigma
-            covariance[rows] = covariances(xyz[rows], "the ties", sigma=given)
+            covariance[rows] = covariances(xyz[rows], "the ties", sigma=as_sigma(sigma))
         except InputError as error:
             raise finder.file.error((key,), error) from None
     if config.sigma is not None and weighted.any():
@@ -88,6 +102,20 @@ def control_of(table: Table, sigma: float | list[float] | None, notes: list[str]
     control = Control(table.points, table.xyz, covariance=covariance, weight=np.where(weighted, table.weight, 1.0))
     control.has_sigmas = bool(table.has_sigma.any())
     return control
+
+
+def doubts_about_setups(setups: Measured, others: Sequence[Table], has_units_key: bool) -> Iterator[Finding]:
+    """Nothing may be there to contradict an instrument height, which moves the whole job."""
+    own, highest = setups.units.coordinates.vertical, max(abs(row[2]) for row in setups.rows.values())
+    units = sorted({table.units.coordinates.vertical.name for table in others} - {own.name})
+    remedy = "state their unit in the heading, as in height [m]"
+    if setups.units.is_stated:
+        return
+    if units and not has_units_key:
+        fault = f"the heights in {setups.path.name} are read in {own.name}, though other tables are in {listing(units)}"
+        yield Finding("unit-ambiguous", fault, remedy)
+    elif highest > _HIGHEST_TRIPOD:
+        yield Finding("unit-ambiguous", f"{setups.path.name} has an instrument height of {highest:g} m", remedy)
 
 
 def doubts_about_reuse(table: Table) -> Iterator[Finding]:

@@ -9,14 +9,16 @@ from gpa.errors import ControlError, counted
 from gpa.findings import Finding
 from gpa.geometry.arrays import Bools, Floats, Groups, Ints, lengths, rms
 from gpa.geometry.models import Models
-from gpa.geometry.models.model import SCALE, STRETCHES, TILTS
+from gpa.geometry.models.model import SCALE, STRETCHES, TILTS, Similarity
 from gpa.geometry.models.translation import Translation
+from gpa.geometry.moments import Moments
 from gpa.geometry.transform import homogeneous, moved
 from gpa.network.explain import Names, explain_unplaced
 from gpa.network.georeference import Attitude, Undetermined, georeference
 from gpa.network.hinges import close_loops
 from gpa.network.partial import partial_datum
 from gpa.network.union import Bodies, Union, sequential_union
+from gpa.pairwise.slips import SWAPPED_REMEDY, looks_mirrored
 
 # A scan's origin counts as its station if it lies within this many radii of its points.
 STATION_REACH = 30.0
@@ -149,6 +151,8 @@ class _Anchoring:
         for scan in datum.fixed:
             if not self.done[union.group[scan]]:
                 self._place(union.group[scan], datum.poses[scan] @ np.linalg.inv(union.group_from_scan[scan]))
+        if datum.fixed:
+            self._require_one_frame()
         while True:
             while sum(self._fit(group) for group in _largest_first(union).tolist() if not self.done[group]):
                 pass
@@ -169,6 +173,16 @@ class _Anchoring:
             world_from_scan[scan] = datum.poses[scan]
         found = Seed(world_from_scan, self.done[union.group], reference, self.gross_errors, {}, self.doubts, held)
         return found, self.failures, ambiguous
+
+    def _require_one_frame(self) -> None:
+        """Of the control and the groups of the fixed scans."""
+        rows = self.done[self.consensus.body]
+        placed = moved(self.world_from_group[self.consensus.body[rows]], self.consensus.xyz[rows])
+        misfits = self.control[self.consensus.point[rows]] - placed
+        apart = lengths(np.nan_to_num(misfits[~np.isnan(misfits).all(axis=1)]))
+        if len(apart) and np.median(apart) > max(rms(placed - placed.mean(axis=0)) / 4, 1.0):
+            fault = f"the control lies {np.median(apart):,.1f} m from where the fixed scans put it"
+            raise ControlError(f"{fault}; give their poses in the control's frame, or leave one of the two out")
 
     def _place(self, group: int, world_from_group: Floats) -> None:
         rows = self.by_group.rows_of(group)
@@ -218,12 +232,21 @@ class _Anchoring:
         alone = seed_on_reference(union, self.sightings.models, reference, datum.poses.get(reference, np.eye(4)))
         world_from_group = alone.world_from_scan[reference] @ np.linalg.inv(union.group_from_scan[reference])
         source, usable = moved(world_from_group, self.consensus.xyz[rows]), is_known.any(axis=1)
+        _refuse_a_mirrored_plan(source, target)
         own = self.sightings.xyz[self.sightings.body == reference]
+        own = own if len(own) else np.zeros((1, 3))
         middle = own.mean(axis=0) * (lengths(own.mean(axis=0)) > STATION_REACH * rms(own - own.mean(axis=0)) > 0)
         station, size = moved(alone.world_from_scan[reference], middle), rms(source - source.mean(axis=0))
         found = partial_datum(source[usable], target[usable], station, size, model)
         self._place(group, found.change @ world_from_group)
         return reference, found.from_reference
+
+
+def _refuse_a_mirrored_plan(source: Floats, target: Floats) -> None:
+    """Without heights, swapped control fits perfectly: with all scans upside down."""
+    in_plan = ~np.isnan(target[:, :2]).any(axis=1)
+    if in_plan.sum() > 2 and looks_mirrored(Moments.of(source[in_plan, :2], target[in_plan, :2]), Similarity()):
+        raise ControlError(f"the control is mirrored against the scans: {SWAPPED_REMEDY}")
 
 
 def _attitude(scans: Ints, union: Union, datum: Datum) -> Attitude:

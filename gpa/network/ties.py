@@ -1,6 +1,7 @@
 """The observations: sightings of tie points, and control."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
@@ -71,6 +72,15 @@ class Ties:
             rows = self.scan == index
             result[rows] = covariances(self.xyz[rows], f"scan {name}", sigma=sigmas[name])
         return result
+
+
+@dataclass(frozen=True)
+class Match:
+    """The point that a scan's own label was found to be."""
+
+    scan: str
+    label: str
+    point: str
 
 
 class Control:

@@ -13,7 +13,7 @@ from gpa.pairwise.common_causes import HEIGHT_UNIT, NOISE, PLAN_SCALE, TILT, riv
 from gpa.pairwise.explanations import MOST_POINTS, Comparison, Explanation, Yardstick, explanations
 from gpa.pairwise.outliers import is_plane_survey, linear_design
 from gpa.pairwise.robust import GROSS
-from gpa.pairwise.slips import FAR_BETTER
+from gpa.pairwise.slips import FAR_BETTER, looks_mirrored
 from gpa.pairwise.snooping import Snooping
 from gpa.pairwise.solve import Pair, Solved
 
@@ -50,6 +50,13 @@ def blame(pair: Pair, tests: Snooping, solve: Callable[[Pair], Solved]) -> Blame
     snooped, (count, k) = Blame(tuple(np.flatnonzero(tests.failed).tolist())), pair.source.shape
     if k > 3 or count > MOST_POINTS or not pair.translate:
         return snooped
+    if (
+        k == 3
+        and not pair.family.model.has(STRETCHES)
+        and count > k
+        and looks_mirrored(pair.moments, pair.family.model)
+    ):
+        return Blame(())
     solved = solve(pair.only(tests.kept))
     if _is_gross(solved, pair) and count <= _FEW:
         # With so few points, snooping can start from the wrong ones.

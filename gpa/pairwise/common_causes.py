@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpa.errors import listing
+from gpa.errors import in_figures, listing
 from gpa.geometry.arrays import Floats, squared
 from gpa.geometry.grids import EARTH_RADIUS
 from gpa.geometry.transform import skew
@@ -12,6 +12,7 @@ from gpa.geometry.units import FOOT
 from gpa.geometry.weights import ARCSECOND
 from gpa.pairwise.explanations import RIVAL_MARGIN, Explanation
 
+OFFSET = "offset"
 PLAN_SCALE, TILT, CURVATURE, HEIGHT_UNIT, NOISE = "scale", "tilt", "curvature", "height unit", "noise"
 # Of the Earth's. Levelled scans follow a part of its curve; any other bend is one of the network's own.
 _EARTHLIKE = (0.2, 2.0)
@@ -23,6 +24,7 @@ def moves_of(names: Sequence[str], xyz: Floats) -> dict[str, Floats]:
     moves = {
         PLAN_SCALE: (levers * [1.0, 1.0, 0.0])[:, :, None],
         HEIGHT_UNIT: (levers * [0.0, 0.0, 1.0])[:, :, None],
+        OFFSET: np.tile(np.eye(3), (len(xyz), 1, 1)),
         TILT: -skew(levers)[:, :, :2],
         CURVATURE: np.outer(squared(levers[:, :2]) / (2 * EARTH_RADIUS), [0.0, 0.0, 1.0])[:, :, None],
     }
@@ -46,17 +48,18 @@ def sizes_in_words(explanation: Explanation) -> dict[str, str]:
     words = {}
     for name, (sizes, sigmas) in explanation.common.items():
         if name == PLAN_SCALE:
-            words[name] = f"a common scale of {1e6 * sizes[0]:+.0f} ppm (σ {1e6 * sigmas[0]:.2g} ppm)"
+            words[name] = f"a common scale of {1e6 * sizes[0]:+.0f} ppm (σ {in_figures(1e6 * sigmas[0])} ppm)"
         elif name == TILT:
             tilt = float(np.hypot(*sizes))
-            words[name] = (
-                f"a tilt of {tilt / ARCSECOND:.0f}″ ({np.degrees(tilt):.2g}°, σ {sigmas.max() / ARCSECOND:.2g}″)"
-            )
+            more = f"{in_figures(np.degrees(tilt))}°, σ {in_figures(sigmas.max() / ARCSECOND)}″"
+            words[name] = f"a tilt of {tilt / ARCSECOND:.0f}″ ({more})"
+        elif name == OFFSET:
+            words[name] = "an offset of ({:+.1f}, {:+.1f}, {:+.1f}) mm".format(*1000 * sizes)
         elif name == HEIGHT_UNIT:
             words[name] = f"heights that are {1 + sizes[0]:.3g} times too large for the plan"
         else:
             words[name] = "the Earth's curvature"
-    return words | ({NOISE: f"noise of about {1000 * explanation.noise:.2g} mm"} if explanation.noise else {})
+    return words | ({NOISE: f"noise of about {in_figures(1000 * explanation.noise)} mm"} if explanation.noise else {})
 
 
 def rivals_in_words(ranked: Sequence[Explanation], names: Sequence[str]) -> str:

@@ -105,7 +105,7 @@ def explanations(
 ) -> list[Explanation]:
     """The best and its rivals, in order.
 
-    A cause is how its one or two sizes move each point, (points, 3, sizes). `prior` adds what is known of those sizes.
+    A cause is how its few sizes move each point, (points, 3, sizes). `prior` adds what is known of those sizes.
     """
     if not len(comparison.misfits):
         return [Explanation(0.0, {}, (), 0.0)]

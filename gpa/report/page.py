@@ -12,6 +12,7 @@ from gpa.errors import counted
 from gpa.formats.results import Provenance
 from gpa.geometry.arrays import rms
 from gpa.report import charts, plan, tables
+from gpa.report.gallery import gallery
 from gpa.report.words import coordinates_in_words, datum_in_words, global_test_in_words, millimetres, sigma0_in_words
 
 # Rows in the page at first, and rows that it carries for sorting. The CSV files hold them all.
@@ -37,6 +38,7 @@ def write_report(path: Path, adjustment: Adjustment, provenance: Provenance) -> 
         figures=list(_figures(adjustment)),
         plan=plan.network_plan(adjustment),
         clouds=plan.cloud_plan(adjustment, samples),
+        gallery=gallery(adjustment, provenance.sighted),
         histogram=charts.histogram(adjustment),
         convergence=charts.convergence(adjustment),
         tables=[table for table in _tables(adjustment) if table.rows],

@@ -14,10 +14,12 @@ from gpa.formats.files import written_whole
 from gpa.formats.run_folder import SavedRun
 from gpa.geometry.arrays import Floats, lengths
 from gpa.report.plan import round_below, scan_colour
+from gpa.targets.target import CHECKERBOARD, SPHERE
 
 KEYS = "B: before / after   N, J: next, previous scan alone   A: all scans   T: ties   C: cut off the top   Q: quit"
 _WINDOW = (1280, 800)
 _TIE, _CONTROL, _STATION, _RESIDUAL = (0.15, 0.15, 0.15), (0.1, 0.6, 0.25), (0.0, 0.0, 0.0), (0.9, 0.1, 0.1)
+_FOUND = (0.85, 0.2, 0.75)  # a target that was found in the clouds: a ball, or a cube for a checkerboard
 # Markers are a share of the scene's size, and the larger residuals are drawn about this long.
 _MARKER, _RESIDUAL_LENGTH = 0.004, 0.03
 _MOST_MARKERS = 20_000
@@ -83,7 +85,10 @@ class Scene:
         found.append(_markers(o3d, stations, 2.5 * radius, shades))
         if self.ties and not self.before and len(run.points):
             colours = np.where(run.is_control[:, None], _CONTROL, _TIE)
-            found.append(_markers(o3d, run.points - self.centre, 1.3 * radius, colours))
+            for kind in np.unique(run.kinds).tolist():
+                own = run.kinds == kind
+                shades = np.where(run.is_control[own, None], _CONTROL, _FOUND) if kind else colours[own]
+                found.append(_markers(o3d, run.points[own] - self.centre, 1.3 * radius, shades, kind))
             rows = np.isin(run.sighting_scans, [index[name] for name in self.shown])
             starts = run.points[run.sighting_points[rows]] - self.centre
             if rows.any():
@@ -95,10 +100,14 @@ class Scene:
         return found
 
 
-def _markers(o3d: Any, places: Floats, radius: float, colours: Floats) -> Any:
+def _markers(o3d: Any, places: Floats, radius: float, colours: Floats, kind: str = "") -> Any:
     every = len(places) // _MOST_MARKERS + 1
     places, colours = places[::every], colours[::every]
-    shape = o3d.geometry.TriangleMesh.create_octahedron(radius)
+    meshes = o3d.geometry.TriangleMesh
+    if kind == CHECKERBOARD:
+        shape = meshes.create_box(*[2 * radius] * 3).translate([-radius] * 3)
+    else:
+        shape = meshes.create_sphere(1.2 * radius, 8) if kind == SPHERE else meshes.create_octahedron(radius)
     corners, faces = np.asarray(shape.vertices), np.asarray(shape.triangles)
     triangles = (faces + len(corners) * np.arange(len(places))[:, None, None]).reshape(-1, 3).astype(np.int32)
     vertices = o3d.utility.Vector3dVector((places[:, None] + corners).reshape(-1, 3))

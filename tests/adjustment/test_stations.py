@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import gpa
 from tests import earth
+from tests.clouds.faults import room
 from tests.helpers import (
     UTM,
     cli,
@@ -255,3 +256,50 @@ def test_init_finds_setups_and_distances_and_its_config_runs_well(tmp_path):
     result = gpa.run(tmp_path / "gpa.yaml")
     assert {"setup", "distance"} < set(result.residuals.kind) and not result.rejected
     assert np.abs(station_errors(network, result)).max() < 1e-5
+
+
+@pytest.mark.parametrize(("keys", "words"), [({"crs": "EPSG:25832"}, "same crs"), ({"scale_factor": 0.9996}, "0.9996")])
+def test_fixed_scans_from_a_grid_need_that_grid(tmp_path, keys, words):
+    two_weeks(tmp_path, **keys)
+    cli("run", config(tmp_path, ties="all.csv", poses="first/result.json", fixed="posed")).refused("fixed", words)
+
+
+def test_control_in_another_frame_than_the_fixed_scans_is_refused():
+    network = networks.complete(3, 6)
+    control = gpa.Control(["P0", "P1", "P2"], network.points[:3] + UTM)
+    with pytest.raises(gpa.InputError, match="from where the fixed scans put it"):
+        gpa.adjust(network.ties(), control=control, poses=network.poses, fixed=["S0"])
+
+
+@pytest.mark.parametrize(
+    ("heading", "unit", "height", "is_doubted"),
+    [("", "us-ft", 5, True), ("", "m", 1600, True), (" [m]", "us-ft", 1.6, False)],
+)
+def test_instrument_heights_in_a_doubtful_unit_get_a_finding(tmp_path, heading, unit, height, is_doubted):
+    write_ties(tmp_path / "ties.csv", networks.complete(3, 6, model="levelled"))
+    write_rows(tmp_path / "setups.csv", f"scan,point,height{heading}", [("S0", "M", height)])
+    result = gpa.run(config(tmp_path, ties={"file": "ties.csv", "units": unit}, setups="setups.csv", model="levelled"))
+    assert ("unit-ambiguous" in [each.code for each in result.findings]) == is_doubted
+    assert any("the setups over M place no scan" in text for text in result.warnings)
+
+
+def test_a_closed_traverse_passes_with_its_misclosure_and_a_wrong_sight_is_not_blamed_on_the_control():
+    network = surveys.traverse(arcseconds=3, sigma=0.0007)
+    keys = {
+        "control": network.control([0, 1, 6, 7], 0.001),
+        "setups": surveys.setups_of(network, 0.001),
+        "level_arcsec": 5,
+    }
+    clean = gpa.adjust(replace(network, sigma=0.001).ties(), **keys)
+    assert clean.verdict == "pass" and any("a traverse of 5 links" in text for text in clean.warnings)
+    network.xyz[5] += 0.002 * np.cross(UP, network.xyz[5])
+    wrong = gpa.adjust(replace(network, sigma=0.001).ties(), **keys)
+    assert "S2" in wrong.findings[0].scans and "control-noisy" not in [each.code for each in wrong.findings]
+
+
+def test_setups_place_clouds_that_have_no_ties():
+    clouds, poses = room(0)
+    marks = gpa.Control(list(poses), [matrix[:3, 3] - 1.2 * UP + UTM for matrix in poses.values()], sigma=0.001)
+    result = gpa.register(clouds, poses, control=marks, setups=[(name, name, 1.2) for name in poses], threads=1)
+    for name, matrix in poses.items():
+        assert result.transforms[name].matrix == pytest.approx(pose([0, 0, 0], UTM) @ matrix, abs=0.003, rel=0)

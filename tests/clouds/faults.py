@@ -57,6 +57,12 @@ def cloud_beside_its_targets(wrong=True, seed=0):
     return register_with_targets(clouds, poses)
 
 
+def fixed_scan_beside_its_cloud(wrong=True, seed=0):
+    clouds, poses = room(seed, scans=3)
+    poses["S1"] = pose([0, 0, 0], [0.03 * wrong, 0, 0]) @ poses["S1"]
+    return gpa.register(clouds, poses, fixed="posed", threads=1)
+
+
 def tilted_clouds(wrong=True, seed=0):
     """Their starting poses are tilted too."""
     return gpa.register(*room(seed), model="levelled" if wrong else "rigid", threads=1)

@@ -27,7 +27,7 @@ def rooms():
     survey = Survey.of(gpa.Ties([], [], np.zeros((0, 3))), None, Options.of(), list(made.clouds))
     sources = {name: Source(partial(list, [xyz])) for name, xyz in made.clouds.items()}
     with Executor(1) as executor:
-        scans = Scans.prepare(survey, sources, Matching(), executor, Cache())
+        scans = Scans.prepare(survey.names.scans, survey.models, sources, Matching(), executor, Cache())
     return scans, np.array(list(made.reference.values())) @ scans.from_centres
 
 

@@ -140,3 +140,11 @@ def test_a_clean_job_with_three_control_points_passes_with_a_note(sigma):
     network = networks.complete(4, 10, sigma=0.001)
     result = gpa.adjust(network.ties(), control=network.control([0, 1, 2], sigma))
     assert result.verdict == "pass" and any("one more point would check" in text for text in result.warnings)
+
+
+@pytest.mark.parametrize("model", ["levelled", "rigid"])
+def test_swapped_control_without_heights_is_refused(model):
+    network = networks.complete(3, 8, model="levelled")
+    control = gpa.Control([f"P{point}" for point in range(5)], network.points[:5, [1, 0, 2]] * [1, 1, NAN])
+    with pytest.raises(gpa.InputError, match="mirrored"):
+        gpa.adjust(network.ties(), model=model, control=control)

@@ -4,7 +4,7 @@ import argparse
 import re
 from pathlib import Path
 
-from tools.benchmarks import blame, clouds, files, pairs, ties, wrong_scans
+from tools.benchmarks import blame, clouds, files, pairs, targets, ties, wrong_scans
 
 TABLES = {
     "gtsam": ties.against_gtsam,
@@ -16,6 +16,8 @@ TABLES = {
     "files": files.files,
     "clouds": clouds.clouds,
     "growth": clouds.growth,
+    "targets": targets.accuracy,
+    "targets-speed": targets.speed,
     "blame": blame.table,
     "wrong": wrong_scans.table,
 }

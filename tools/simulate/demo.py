@@ -9,6 +9,7 @@ import numpy as np
 from gpa.formats.tables.write import write_csv
 from gpa.geometry.arrays import Floats
 from gpa.geometry.transform import Transform
+from tools.simulate import target_sites
 from tools.simulate.block import photogrammetric_block
 from tools.simulate.scanner import Scan, Scanner
 from tools.simulate.scenes import workshop
@@ -69,6 +70,22 @@ def write_workshop(folder: Path) -> None:
     )
 
 
+def write_targets(folder: Path) -> None:
+    random = np.random.default_rng(2)
+    site = target_sites.workshop(random)
+    scans = site.scans(random)
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, scan in scans.items():
+        write_ply(folder / f"{name}.ply", scan)
+    known = ["B1", "B2", "B3", "B4", "B6"]
+    xyz = GRID_FROM_SITE.apply([site.scene.targets[name] for name in known])
+    xyz += random.normal(0, CONTROL_SIGMA, xyz.shape)
+    _write_table(folder / "control.csv", {"point": known}, xyz, sigma=np.full(len(known), CONTROL_SIGMA))
+    _write_truth(
+        folder / "truth.json", {name: (GRID_FROM_SITE @ scan.world_from_scan).matrix for name, scan in scans.items()}
+    )
+
+
 def write_block(folder: Path) -> None:
     block, control = photogrammetric_block()
     folder.mkdir(parents=True, exist_ok=True)
@@ -81,4 +98,5 @@ def write_block(folder: Path) -> None:
 if __name__ == "__main__":
     root = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parents[2] / "scans"
     write_workshop(root / "workshop")
+    write_targets(root / "targets")
     write_block(root / "block")

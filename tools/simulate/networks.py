@@ -125,3 +125,16 @@ def with_blunders(network: Network, share: float, seed: int = 0) -> tuple[Networ
     xyz = network.xyz.copy()
     xyz[rows] += directions * (sizes / np.linalg.norm(directions, axis=1))[:, None]
     return replace(network, xyz=xyz), rows
+
+
+def without_names(network: Network, false_share: float, seed: int = 0) -> tuple[gpa.Ties, dict[tuple[str, str], int]]:
+    """Shuffled, with false targets and with labels that mean nothing; and each label's point, negative if false."""
+    random, count = np.random.default_rng([seed, 3]), round(false_share * len(network.xyz))
+    like = random.choice(len(network.xyz), count)
+    xyz = np.vstack([network.xyz, network.xyz[like] + random.uniform(-3, 3, (count, 3))])
+    scan, point = np.append(network.scan, network.scan[like]), np.append(network.point, -1 - np.arange(count))
+    order = random.permutation(len(scan))
+    scans = [f"S{own}" for own in scan[order].tolist()]
+    labels = [f"L{number}" for number in np.argsort(np.argsort(scan[order], kind="stable")) % np.bincount(scan).max()]
+    ties = gpa.Ties(scans, labels, xyz[order], sigma=network.sigma or None)
+    return ties, dict(zip(zip(scans, labels, strict=True), point[order].tolist(), strict=True))

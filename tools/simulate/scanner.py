@@ -93,7 +93,7 @@ class Scanner:
         # A Fibonacci spiral: even on the sphere, so density still falls with the square of the range.
         heights = np.linspace(np.sin(np.radians(self.lowest_degrees)), 1, self.rays, endpoint=False)
         azimuth, elevation = np.arange(self.rays) * np.pi * (3 - np.sqrt(5)), np.arcsin(heights)
-        rays = _directions(azimuth, elevation)
+        rays = directions(azimuth, elevation)
         distance, normals, colours = scene.cast(pose.translation, rays @ pose.linear.T)
         seen = distance < self.reach
         rays, normals = rays[seen], normals[seen] @ pose.linear
@@ -114,11 +114,11 @@ class Scanner:
     def _measured(self, xyz: Floats, random: np.random.Generator) -> Floats:
         distance = lengths(xyz)
         errors = random.normal(0, self.noise.angle_arcsec * ARCSECOND, (2, len(xyz)))
-        rays = _directions(np.arctan2(xyz[:, 1], xyz[:, 0]) + errors[0], np.arcsin(xyz[:, 2] / distance) + errors[1])
+        rays = directions(np.arctan2(xyz[:, 1], xyz[:, 0]) + errors[0], np.arcsin(xyz[:, 2] / distance) + errors[1])
         return rays * (distance + random.normal(0, self.noise.range, len(xyz)))[:, None]
 
 
-def _directions(azimuth: Floats, elevation: Floats) -> Floats:
+def directions(azimuth: Floats, elevation: Floats) -> Floats:
     return np.column_stack(
         [np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)]
     )

@@ -22,6 +22,7 @@ from gpa.pairwise.common_causes import (
     CURVATURE,
     HEIGHT_UNIT,
     NOISE,
+    OFFSET,
     PLAN_SCALE,
     TILT,
     moves_of,
@@ -64,6 +65,8 @@ def search_with_control(block: Block, progress: Progress) -> tuple[Adjustment, B
     if (explained := _explain(found, may_reject=True)) is None or explained.untenable.any():
         return replace(found, causes=()), untenable
     kept, poses, causes = explained.kept, explained.alone.state.poses, _findings(block, explained.ranked)
+    if explained.ranked[0].is_of_the_whole and _has_one_error_among_the_scans(found):
+        return replace(found, causes=()), untenable
     if explained.ranked[0].is_of_the_whole:
         kept = kept | needed_rows(block, kept)
         same = found if np.array_equal(kept, found.kept) else adjust_kept(block, kept, poses, progress)
@@ -73,6 +76,16 @@ def search_with_control(block: Block, progress: Progress) -> tuple[Adjustment, B
         if _is_simpler(other, found):
             found, untenable = other, others_untenable
     return replace(found, causes=causes), untenable
+
+
+def _has_one_error_among_the_scans(found: Adjustment) -> bool:
+    """As in a traverse, where only the control can show it, so that the scans alone seem faultless."""
+    block, blamed = found.block, ~found.kept | found.needed
+    if blamed.sum() != 1 or found.reliability is None or (block.on_site(block.is_datum)[blamed] > 0).any():
+        return False
+    tests = found.reliability.tests
+    rest = tests.sum_of_squares - float(tests.gain[found.needed].sum())
+    return tests.has_sigmas and rest < chi_square_critical(max(tests.redundancy, 1), tests.significance)
 
 
 def _is_simpler(one: Adjustment, other: Adjustment) -> bool:
@@ -134,6 +147,7 @@ def _causes(block: Block, xyz: Floats) -> dict[str, Floats]:
     frame = block.survey.frame
     names = [PLAN_SCALE] * bool(block.lacking(SCALE).any() and SCALE[0] not in frame.estimated)
     names += [TILT] * bool((block.lacking(TILTS).any() or block.is_angular.any()) and TILTS[0] not in frame.estimated)
+    names += [OFFSET] * bool(block.is_fixed.any())
     return moves_of([*names, HEIGHT_UNIT] + [CURVATURE] * (frame.grid.linear_map is not None), xyz)
 
 
@@ -148,6 +162,9 @@ def _findings(block: Block, ranked: list[Explanation]) -> tuple[Finding, ...]:
     elif CURVATURE in sizes:
         fault = f"the control's heights follow the Earth's curvature, and the scans do not{unsure}"
         found.append(Finding("earth-curvature", fault, "add crs, with the control's EPSG code"))
+    if OFFSET in sizes:
+        fault = f"the control differs from the fixed scans by {sizes[OFFSET]}{unsure}"
+        found.append(Finding("fixed-contradicted", fault, "check that both are in one datum, or leave one of them out"))
     if HEIGHT_UNIT in sizes:
         fault = f"the control has {sizes[HEIGHT_UNIT]}, as between feet and metres{unsure}"
         found.append(
@@ -155,9 +172,8 @@ def _findings(block: Block, ranked: list[Explanation]) -> tuple[Finding, ...]:
         )
     if TILT in sizes:
         fault = f"the levelled scans conflict with the control by {sizes[TILT]}{unsure}"
-        remedy = (
-            "check the control's heights and the compensator; give it a sigma with level_arcsec, or use model: rigid"
-        )
+        freer = "raise level_arcsec" if block.is_angular.any() else "give it a sigma with level_arcsec"
+        remedy = f"check the control's heights and the compensator; {freer}, or use model: rigid"
         found.append(Finding("control-tilted", fault, remedy))
     if NOISE in sizes:
         stated = np.median(np.einsum("nii->n", block.survey.control.covariance)) / 3 if block.survey.control else 0.0

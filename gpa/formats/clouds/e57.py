@@ -140,7 +140,7 @@ def _chunks(path: Path, index: int) -> Iterator[Cloud]:
 
 
 def _cloud(columns: dict[str, NDArray], path: Path) -> Cloud:
-    cartesian = [columns.pop(name).astype(float) for name in CARTESIAN if name in columns]
+    cartesian = [columns.pop(name) for name in CARTESIAN if name in columns]
     spherical = [columns.pop(name).astype(float) for name in _SPHERICAL if name in columns]
     states = columns.pop("cartesianInvalidState", 0), columns.pop("sphericalInvalidState", 0)
     if len(cartesian) == 3:
@@ -152,7 +152,7 @@ def _cloud(columns: dict[str, NDArray], path: Path) -> Cloud:
             xyz = [level * np.cos(azimuth), level * np.sin(azimuth), distance * np.sin(elevation)]
     else:
         raise damaged(path, "a scan has neither Cartesian nor spherical coordinates")
-    named = {"x": np.where(state == 0, xyz[0], np.nan), "y": xyz[1], "z": xyz[2]}
+    named = {"x": np.where(state == 0, xyz[0], np.nan) if np.any(state) else xyz[0], "y": xyz[1], "z": xyz[2]}
     for name, values in columns.items():
         own = FIELD_NAMES.get(name, name.rpartition(":")[2])
         named[name.replace(":", "_") if own in named else own] = values

@@ -63,7 +63,7 @@ _COORDINATES = {
     "sigma": [SIGMA_SPELLINGS],
 }
 TARGET_HEIGHT = "target_height"  # which a plain `height` is too, beside a z
-_TARGET_HEIGHT = ["targetheight th ht poleheight prismheight reflectorheight zielhöhe"]
+_TARGET_HEIGHT = ["targetheight th ht hr rod rodheight pole poleheight prismheight reflectorheight zielhöhe"]
 TIE_WORDS = vocabulary({"scan": _SCAN, "point": _POINT, TARGET_HEIGHT: _TARGET_HEIGHT, **_COORDINATES})
 POINT_WORDS = vocabulary({"point": [*_POINT, "station stationname stationid"], **_COORDINATES})
 UNIT_COLUMN = "unit"  # as in points.csv

@@ -205,8 +205,15 @@ def _look_like_degrees(xyz: Floats) -> bool:
     return bool(0 < extent < 2 and distance > 1 and (extent < 1e-3 * distance or tall))
 
 
-def read_measurements(spec: TableSpec, spellings: dict[str, str], notes: list[str]) -> dict[str, Sequence[Any]]:
-    """Rows of names, a length and perhaps its sigma, by their places. `spellings` are by heading, the length's last."""
+@dataclass(frozen=True)
+class Measured:
+    path: Path
+    rows: dict[str, Sequence[Any]]  # by their places: names, a length and perhaps its sigma
+    units: TableUnits
+
+
+def read_measurements(spec: TableSpec, spellings: dict[str, str], notes: list[str]) -> Measured:
+    """`spellings` are by heading, the length's last."""
     *names, value = spellings
     words = {role: [role, others] for role, others in spellings.items()} | {
         "sigma": [headings.SIGMA_SPELLINGS, "accuracy"]
@@ -231,7 +238,7 @@ def read_measurements(spec: TableSpec, spellings: dict[str, str], notes: list[st
         if (values := columns.numbers.get(role)) is not None
     ]
     rows = zip(*(columns.names[role] for role in names), *numbers, strict=True)
-    return {columns.cells.place(line): row for line, row in zip(columns.layout.lines, rows, strict=True)}
+    return Measured(spec.path, dict(zip(map(columns.cells.place, columns.layout.lines), rows, strict=True)), stated)
 
 
 def _table(columns: Columns, spec: TableSpec, notes: list[str], *, is_control: bool) -> Table:

@@ -1,0 +1,1 @@
+"""Targets: found in the clouds, and matched from scan to scan by their geometry."""
