@@ -1,6 +1,7 @@
 """The errors that gpa raises on purpose. Each reads as one line: the place, the fault, the remedy."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 
@@ -46,3 +47,8 @@ def choice(what: str, given: str, choices: Sequence[str]) -> str:
 def in_figures(value: float, figures: int = 2) -> str:
     """At least so many significant figures, and never an exponent."""
     return f"{value:.0f}" if abs(value) >= 10 ** (figures - 1) else f"{round(value, 4):.{figures}g}"
+
+
+def composed(name: str) -> str:
+    """macOS writes the ü of a file's name as u and two dots, and a table as one letter."""
+    return name if name.isascii() else unicodedata.normalize("NFC", name)

@@ -39,7 +39,7 @@ def doubts_about_fixed_scans(adjustment: "Adjustment", is_mostly_rejected: Bools
             if is_mostly_rejected[scan] or (block.survey.ties.has_sigmas and size > _NOISES * sigma):
                 sizes[scan] = size
     # One that is off pulls the points, and so the others, a part of the way.
-    sizes = {scan: size for scan, size in sizes.items() if 2 * size > max(sizes.values())}
+    sizes = {scan: size for scan, size in sizes.items() if size > 0.75 * max(sizes.values()) and not adjustment.causes}
     sizes |= _fixed_off_their_clouds(adjustment)
     if sizes:
         shown = listing(f"{adjustment.scans[scan]} (by {in_figures(1000 * size)} mm)" for scan, size in sizes.items())

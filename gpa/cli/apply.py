@@ -1,6 +1,7 @@
 """gpa apply: move a cloud or a table with a saved transform."""
 
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -11,9 +12,10 @@ from typer import Argument, Option
 
 from gpa.cli.arguments import ColumnsFlag, UnitsFlag, table_spec
 from gpa.cli.terminal import Terminal
-from gpa.errors import InputError, choice, counted, listing
+from gpa.errors import InputError, choice, composed, counted, listing
 from gpa.formats.clouds.cloud import Cloud, StoredScan, scan_names
 from gpa.formats.clouds.crs import require_cartesian, stored_crs
+from gpa.formats.clouds.one_scale import on_one_scale
 from gpa.formats.clouds.stream import Export, Placed
 from gpa.formats.clouds.write import export
 from gpa.formats.files import written_whole
@@ -45,6 +47,7 @@ class Move:
     inverse: bool
     output: Placing  # its CRS and its unit
     has_output_units: bool
+    offset: tuple[float, float, float] | None
 
     def scan_for(self, name: str) -> str:
         known = self.saved.transforms
@@ -125,6 +128,7 @@ def apply(
         str | None, Option(metavar="UNIT", help="Of a bare matrix. Default: the cloud's, or metres for a table.")
     ] = None,
     output_units: Annotated[str | None, Option(metavar="UNIT", help="Default: the transform's.")] = None,
+    offset: Annotated[str | None, Option(metavar="X,Y,Z", help="Write PLY or PCD as float32 about this.")] = None,
 ) -> None:
     spec, saved = table_spec(source, columns, units), read_saved(transform)
     try:
@@ -132,7 +136,7 @@ def apply(
     except InputError as error:
         raise InputError(str(error).replace("output.crs", "--crs").replace("output.units", "--output-units")) from None
     saved = saved.assuming(Units.named(transform_units)) if transform_units else saved
-    move = Move(saved, scan, inverse, asked, output_units is not None)
+    move = Move(saved, scan and composed(scan), inverse, asked, output_units is not None, _offset(offset))
     for given in (transform, spec.path):
         if output.exists() and given.exists() and output.samefile(given):
             raise InputError(f"{output}: this is an input and would be overwritten; give the output another name")
@@ -155,6 +159,16 @@ def apply(
     terminal.line(f"Wrote {counted(count, 'point')} to {output}")
     terminal.items("Notes", dict.fromkeys(notes))
     terminal.items(f"Warnings that came with {transform}", saved.warnings, "bold yellow")
+
+
+def _offset(given: str | None) -> tuple[float, float, float] | None:
+    if given is None:
+        return None
+    with suppress(ValueError):
+        x, y, z = map(float, given.strip("[]").split(","))
+        if np.isfinite([x, y, z]).all():
+            return x, y, z
+    raise InputError(f"--offset: {given!r} will not do; give three numbers, as in 500000,5800000,0")
 
 
 def _move_cloud(spec: TableSpec, output: Path, move: Move, posed: bool) -> tuple[int, list[str]]:
@@ -191,7 +205,8 @@ def _move_cloud(spec: TableSpec, output: Path, move: Move, posed: bool) -> tuple
             f"the transform was found from tables in {unit}; the cloud states no unit, and was read in {read_in}"
         )
     merge = len(placed) > 1 and not output_format(output).holds_scans
-    done = export(Export(tuple(placed), output, merge=merge, delivery=delivery))
+    job = Export(tuple(placed), output, merge, delivery=delivery, offset=move.offset, keeps_stored_names=True)
+    done = export(on_one_scale([job])[0])
     return done.points, notes + done.notes
 
 
@@ -199,7 +214,7 @@ def _back_in_the_frame(scan: StoredScan, world: Delivery, posed: bool) -> Stored
     """A cloud that is in a run's grid."""
     pose = scan.pose if posed and scan.pose else Transform.identity()
     read = partial(_unprojected, scan, pose, replace(world, units=scan.units or world.units))
-    return replace(scan, read=read, pose=None, las_header=None, units=METRES)
+    return replace(scan, read=read, pose=None, las_header=None, units=METRES, is_e57=False)
 
 
 def _unprojected(scan: StoredScan, pose: Transform, world: Delivery) -> Iterator[Cloud]:
@@ -224,7 +239,7 @@ def _move_table(spec: TableSpec, output: Path, move: Move) -> tuple[int, list[st
     if unit and own is None and not table.units.is_stated:
         remedy = f"add --units {unit}, or --units m"
         raise InputError(f"{spec.path}: states no unit, and {saved.path} was found from a table in {unit}; {remedy}")
-    scans = np.array(table.scans or [spec.path.stem] * len(table.points))
+    scans = np.array(table.scans or [composed(spec.path.stem)] * len(table.points))
     names = np.unique(scans).tolist()
     if only := move.own_scan(names, spec.path, notes):
         names = [only]

@@ -31,7 +31,9 @@ def cloud_info(path: Path, units: str | None = None) -> dict[str, Any]:
     scans = [scan.assuming(Units.named(units)) if units else scan for scan in scans]
     notes = [note for scan in scans for note in scan.notes]
     for name, scan in zip(scan_names(scans), scans, strict=True):
-        summary = Summary.of(chunk.moved(scan.pose) if scan.pose else chunk for chunk in scan.chunks(notes))
+        summary = Summary.of(
+            chunk.moved(scan.pose) if scan.pose else chunk for chunk in scan.chunks(notes, with_withheld=True)
+        )
         total.include(summary)
         pose = None if scan.pose is None else scan.pose.matrix.tolist()
         names = {"name": name, "stored_name": scan.name}
@@ -42,6 +44,7 @@ def cloud_info(path: Path, units: str | None = None) -> dict[str, Any]:
         **_box(total),
         "scans": described,
         "fields": [*total.fields, *(("nx", "ny", "nz") if total.has_normals else ())],
+        "also_holds": list(dict.fromkeys(each for scan in scans for each in scan.extras)),
         "crs": crs and crs_name(crs),
         "units": next((scan.units.name for scan in scans if scan.units), None),
         "warnings": list(dict.fromkeys(notes)),
@@ -91,6 +94,8 @@ def info(
         shown = " (shown above in metres)" * (found["kind"] == "table" and found["units"] not in (None, "m"))
         terminal.line(f"  units  {found['units'] or 'not stated'}{shown}")
         terminal.line(f"  CRS    {found['crs'] or 'none'}")
+        if found.get("also_holds"):
+            terminal.line(f"  also   {', '.join(found['also_holds'])}")
     else:
         terminal.line(f"{spec.path}: empty (no valid points)", "bold")
     if len(found["scans"]) > 1 or any(scan.get("pose") for scan in found["scans"]):

@@ -4,10 +4,11 @@ import os
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gpa.errors import InputError, counted, listing
+from gpa.errors import GpaError, InputError, counted, listing
 from gpa.formats.files import cannot_write, file_stems
 from gpa.formats.poses import is_result, read_json
 
@@ -28,7 +29,8 @@ OWN = (RESULT, REPORT, POINTS, RESIDUALS, TARGETS, CONFIG, TRANSFORMS, CLOUDS, A
 SET_ASIDE = "set-aside"
 CACHE = ".gpa-cache"
 _BUILDING = ".gpa-building-"
-_PREVIOUS = ".gpa-previous"
+_PREVIOUS, _LOCK = ".gpa-previous", ".gpa-lock"
+WAITING = "new-results"
 
 
 def folders_apart(adjustment: "Adjustment") -> "dict[str, Adjustment]":
@@ -56,7 +58,9 @@ class OutputFolder:
         for file in inputs:
             if self.owns(file):
                 raise InputError(f"{file}: this input would be overwritten by the results in {self.path}; {remedy}")
-        self._undo_broken_swap()
+        if (self.path / _PREVIOUS).is_dir():
+            with self._locked():
+                self._undo_broken_swap()
         present = [name for name in OWN if os.path.lexists(self.path / name)]
         earlier = None
         if RESULT in present:
@@ -78,17 +82,39 @@ class OutputFolder:
         return [f"{strangers} that the last run did not write moved to {self.path / SET_ASIDE}: {names}"]
 
     @contextmanager
+    def _locked(self) -> Iterator[None]:
+        """The system frees the lock when its process ends, however that happens."""
+        from filelock import FileLock, Timeout
+
+        lock = FileLock(self.path / _LOCK)
+        try:
+            lock.acquire(blocking=False)
+        except Timeout:
+            fault = "another run is writing into this folder"
+            raise GpaError(f"{self.path}: {fault}; wait for it, or choose another with --out") from None
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                (self.path / _LOCK).unlink()
+            lock.release()
+
+    @contextmanager
     def building(self) -> Iterator[Path]:
         created = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
         staging = self.path / f"{_BUILDING}{os.getpid()}"
         try:
-            for stale in self.path.glob(f"{_BUILDING}*"):
-                if stale == staging or not _is_running(stale.name.removeprefix(_BUILDING)):
-                    shutil.rmtree(stale, ignore_errors=True)
-            staging.mkdir(parents=True)
-            yield staging
-            self._swap(staging)
-            created = []
+            self.path.mkdir(parents=True, exist_ok=True)
+            with self._locked():
+                try:
+                    for stale in self.path.glob(f"{_BUILDING}*"):
+                        shutil.rmtree(stale, ignore_errors=True)
+                    staging.mkdir()
+                    yield staging
+                    self._swap_or_keep(staging)
+                    created = []
+                finally:
+                    shutil.rmtree(staging, ignore_errors=True)
         except OSError as error:
             raise cannot_write(self.path, error) from None
         except InputError:
@@ -96,10 +122,23 @@ class OutputFolder:
                 shutil.rmtree(self.path / CACHE, ignore_errors=True)
             raise
         finally:
-            shutil.rmtree(staging, ignore_errors=True)
             for folder in created:
                 with suppress(OSError):
                     folder.rmdir()
+
+    def _swap_or_keep(self, staging: Path) -> None:
+        """Windows moves no file that another program has open, nor its folder."""
+        try:
+            self._swap(staging)
+        except PermissionError as error:
+            if not (staging / RESULT).exists():
+                raise
+            places = (self.path / (WAITING + f"-{number}" * (number > 1)) for number in count(1))
+            kept = staging.rename(next(place for place in places if not os.path.lexists(place)))
+            fault = "it is open in another program, such as Excel, or is protected, so it cannot be replaced"
+            raise GpaError(
+                f"{error.filename}: {fault}; the new results are in {kept}. Close it and run again"
+            ) from None
 
     def _swap(self, staging: Path) -> None:
         for file in self._strangers:
@@ -136,15 +175,3 @@ class OutputFolder:
                 if os.path.lexists(previous / name):
                     (previous / name).rename(self.path / name)
         shutil.rmtree(previous)
-
-
-def _is_running(process: str) -> bool:
-    if os.name != "posix":
-        return False  # there, signal 0 is not a harmless question
-    try:
-        os.kill(int(process), 0)
-    except PermissionError:
-        return True
-    except (OSError, ValueError, OverflowError):
-        return False
-    return True

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from gpa.errors import InputError
 from gpa.formats.clouds.cloud import StoredScan
+from gpa.formats.clouds.conversions import E57, LAS, TEXT
 from gpa.formats.clouds.e57 import open_e57
 from gpa.formats.clouds.las import open_las
 from gpa.formats.clouds.pcd import open_pcd
@@ -24,6 +25,7 @@ class CloudFormat:
     suffixes: tuple[str, ...]
     open: Callable[[Path, int], list[StoredScan]]  # from the file and its size
     write: Callable[[Outlet, Path], None] | None = None
+    family: str = ""  # whose conventions for fields it follows
     holds_crs: bool = False
     holds_metres_only: bool = False
     holds_scans: bool = False  # several in one file, each with its pose
@@ -36,9 +38,9 @@ class CloudFormat:
 _CLOUD_FORMATS = (
     CloudFormat((".ply",), open_ply, write_ply_or_pcd, writes_whole=True),
     CloudFormat((".pcd",), open_pcd, write_ply_or_pcd, reads_whole=True, writes_whole=True),
-    CloudFormat((".las", ".laz"), open_las, write_las, holds_crs=True),
-    CloudFormat((".e57",), open_e57, write_e57, holds_crs=True, holds_metres_only=True, holds_scans=True),
-    CloudFormat((".xyz", ".txt", ".csv", ".asc"), open_text, write_text, may_be_table=True),
+    CloudFormat((".las", ".laz"), open_las, write_las, LAS, holds_crs=True),
+    CloudFormat((".e57",), open_e57, write_e57, E57, holds_crs=True, holds_metres_only=True, holds_scans=True),
+    CloudFormat((".xyz", ".txt", ".csv", ".asc"), open_text, write_text, TEXT, may_be_table=True),
     CloudFormat((".xyzn", ".xyzrgb", ".xyzi"), open_text, may_be_table=True),
     CloudFormat((".pts",), open_pts),
     CloudFormat((".ptx",), open_ptx),
@@ -65,4 +67,6 @@ def open_scans(path: Path) -> list[StoredScan]:
 def output_format(path: Path) -> CloudFormat:
     if path.suffix.lower() not in OUTPUT_SUFFIXES:
         raise InputError(f"{path}: not a cloud format that is written; use one of {', '.join(OUTPUT_SUFFIXES)}")
+    if path.name.lower().endswith(".copc.laz"):
+        raise InputError(f"{path}: gpa writes plain LAZ, which a reader of COPC would refuse; leave out .copc")
     return CLOUD_FORMATS[path.suffix.lower()]

@@ -117,7 +117,9 @@ class Crs:
     def differs_in_datum_from(self, other: "Crs") -> bool:
         """Heights that have no stated datum are taken to have the other's."""
         heights = {each._height_datum for each in (self, other)} - {None}
-        return self._horizontal.datum.name != other._horizontal.datum.name or len(heights) > 1
+        # WKT1 knows no ensembles, and names one as a plain datum.
+        datums = {each._horizontal.datum.name.removesuffix(" ensemble") for each in (self, other)}
+        return len(datums) > 1 or len(heights) > 1
 
     @property
     def has_ellipsoidal_heights(self) -> bool:

@@ -1,6 +1,6 @@
 """The steps that work on a job's clouds: matching them, and exporting them."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,6 +12,7 @@ from gpa.adjustment.adjustment import Adjustment
 from gpa.adjustment.survey import Survey
 from gpa.errors import listing
 from gpa.findings import Finding
+from gpa.formats.clouds.one_scale import on_one_scale
 from gpa.formats.clouds.stream import Export, Placed
 from gpa.formats.clouds.write import Exported, export
 from gpa.formats.files import PARTIAL, file_stems
@@ -86,7 +87,7 @@ def export_clouds(job: Job, adjustment: Adjustment, folder: Path, executor: Exec
     if output.merge or form.holds_scans:
         files = {"merged" if output.merge else "scans": placed}
     else:
-        files = {stems[each.name]: [each] for each in placed}
+        files = {_not_copc(stems[each.name], stems.values()): [each] for each in placed}
     how = (
         output.merge,
         output.voxel,
@@ -94,12 +95,24 @@ def export_clouds(job: Job, adjustment: Adjustment, folder: Path, executor: Exec
         max(_POINTS_IN_THE_PICTURE // len(placed) + 1, _FEWEST_SAMPLES * (not job.matches_clouds)),
     )
     clouds_folder = (folder / CLOUDS).resolve()
-    tasks = [(Export(tuple(scans), clouds_folder / f"{stem}.{output.format}", *how),) for stem, scans in files.items()]
+    offset = None if output.offset is None else (output.offset[0], output.offset[1], output.offset[2])
+    exports = [
+        Export(tuple(scans), clouds_folder / f"{stem}.{output.format}", *how, offset=offset)
+        for stem, scans in files.items()
+    ]
+    tasks = [(each,) for each in on_one_scale(exports, partial(executor.map, "Reading clouds"))]
     heavy = form.writes_whole or any(CLOUD_FORMATS[each.scan.path.suffix.lower()].reads_whole for each in placed)
     exported = executor.map("Exporting clouds", export, tasks, heavy=heavy)
     for leftover in (folder / CLOUDS).glob(f"{PARTIAL}*"):  # of a worker that died while writing
         leftover.unlink()
     return exported
+
+
+def _not_copc(stem: str, taken: Collection[str]) -> str:
+    """Programs take a name that ends in .copc.laz for a promise of that layout."""
+    if not stem.lower().endswith(".copc"):
+        return stem
+    return stem[:-5] if stem[:-5].casefold() not in map(str.casefold, taken) else f"{stem[:-5]}_copc"
 
 
 def check_files(job: Job, adjustment: Adjustment, exported: list[Exported]) -> Adjustment:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -20,7 +21,7 @@ from pydantic import (
 )
 
 from gpa.adjustment.observations.registry import MEASUREMENTS
-from gpa.errors import ControlError, InputError
+from gpa.errors import ControlError, InputError, composed
 from gpa.formats.registry import OUTPUT_SUFFIXES
 from gpa.formats.yaml_tree import Node, read_yaml
 from gpa.geometry.frame import ESTIMATE
@@ -52,6 +53,7 @@ def _shape(value: Any) -> str:
     return "a list" if isinstance(value, list) else "a mapping" if isinstance(value, dict | BaseModel) else "one value"
 
 
+Name = Annotated[str, AfterValidator(composed)]
 Length = Annotated[float, Field(ge=1e-30, le=1e30, allow_inf_nan=False)]
 _FORMATS = tuple(suffix[1:] for suffix in OUTPUT_SUFFIXES)
 Lower = BeforeValidator(_lower)
@@ -86,7 +88,7 @@ SigmaEntry = Annotated[
     Discriminator(_shape),
 ]
 PosesEntry = Annotated[
-    Annotated[str, Tag("one value")] | Annotated[dict[str, list[list[float]]], Tag("a mapping")], Discriminator(_shape)
+    Annotated[str, Tag("one value")] | Annotated[dict[Name, list[list[float]]], Tag("a mapping")], Discriminator(_shape)
 ]
 GroundSigma = Annotated[
     Annotated[Length, Tag("one value")] | Annotated[list[Length], Field(min_length=3, max_length=3), Tag("a list")],
@@ -138,7 +140,7 @@ class ControlEntry(TableEntry):
 
 
 class ScanEntry(_Section):
-    name: str | None = None
+    name: Name | None = None
     cloud: str | None = None
     index: Annotated[int, Field(ge=1)] | None = None
     ties: TableKey | None = None
@@ -153,6 +155,7 @@ class Output(_Section):
     format: Annotated[Literal[_FORMATS], BeforeValidator(_format)] = "ply"  # type: ignore[valid-type]
     merge: bool = False
     voxel: Length | None = None
+    offset: Annotated[list[Number], Field(min_length=3, max_length=3)] | None = None
     crs: str | None = None
     units: UnitsEntry | None = None
 
@@ -186,10 +189,11 @@ class Config(_Measurements):
     scans: Annotated[list[Annotated[ScanEntry, _short_for("cloud")]], BeforeValidator(_listed)] = Field([])
     control: Annotated[ControlEntry, _short_for("file")] | None = None
     setups: TableKey | None = None
-    check: Annotated[list[str], BeforeValidator(_listed)] = Field([])
+    check: Annotated[list[Name], BeforeValidator(_listed)] = Field([])
     poses: PosesEntry | None = None
     fixed: (
-        Annotated[Annotated[str, Tag("one value")] | Annotated[list[str], Tag("a list")], Discriminator(_shape)] | None
+        Annotated[Annotated[Name, Tag("one value")] | Annotated[list[Name], Tag("a list")], Discriminator(_shape)]
+        | None
     ) = None
     stored_poses: Annotated[Literal["start", "apply", "ignore"], Lower] = "start"
     units: UnitsEntry | None = None
@@ -202,7 +206,7 @@ class Config(_Measurements):
     ground_sigma: GroundSigma | None = None
     level_arcsec: Length | None = None
     sigma_frame: Annotated[Literal["scan", "common"], Lower] = "scan"
-    reference: str | None = None
+    reference: Name | None = None
     datum: Annotated[Literal["reference", "minimum-trace"], Lower] = "reference"
     solver: Annotated[Literal["newton", "procrustes"], Lower] = "newton"
     blunders: Annotated[Literal["reject", "keep"], Lower] = "reject"

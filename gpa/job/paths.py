@@ -34,7 +34,8 @@ class Finder:
         if not _exists(found[0]):
             if not glob.has_magic(pattern):
                 raise self.file.error(route, f"no such file: {found[0]}; paths are relative to the config")
-            matches = (base / match for match in glob.iglob(pattern, root_dir=base, recursive=True))  # noqa: PTH207
+            root, rest = _below_its_folders(base, pattern)
+            matches = (root / match for match in glob.iglob(rest, root_dir=root, recursive=True))  # noqa: PTH207
             found = [path for path in matches if path.is_file() and not ("**" in pattern and self.folder.owns(path))]
             found = [path for path in found if not any(map(path.samefile, self.claimed))]
         if not found:
@@ -51,6 +52,14 @@ class Finder:
         columns = None if entry.columns is None else tuple(entry.columns)
         stated = columns, entry.units, entry.sheet
         return [TableSpec(path, *stated, assumed=assumed or self.assumed) for path in self.paths(entry.file, route)]
+
+
+def _below_its_folders(base: Path, pattern: str) -> tuple[Path, str]:
+    """The folders that exist as they are written are no pattern, though their names hold brackets."""
+    *folders, name = Path(pattern).parts
+    while folders and _exists(base / folders[0]):
+        base /= folders.pop(0)
+    return base, "/".join([*folders, name])
 
 
 def joined(base: Path, pattern: str) -> Path:

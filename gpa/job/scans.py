@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from gpa.errors import InputError, listing
+from gpa.errors import InputError, composed, listing
 from gpa.formats.clouds.cloud import StoredScan, scan_names
 from gpa.formats.clouds.crs import require_cartesian
 from gpa.formats.poses import as_pose
@@ -33,7 +33,7 @@ def read_scans(finder: Finder, tied: set[str]) -> tuple[dict[str, ScanEntry], di
             raise error(route, fault)
         if not (stored or specs) and entry.name not in tied and entry.name not in clouds:
             raise error(route, f"no scan is named {entry.name!r}; give it a cloud or ties, or correct the name")
-        names = [entry.name] if entry.name else [name for name, _ in stored] or [specs[0].path.stem]
+        names = [entry.name] if entry.name else [name for name, _ in stored] or [composed(specs[0].path.stem)]
         for name in names:
             earlier = entries.get(name, ScanEntry())
             if name in entries and ((earlier.cloud is None) == (entry.cloud is None) or (earlier.ties and entry.ties)):
@@ -95,7 +95,7 @@ def starting_poses(finder: Finder, clouds: dict[str, ScanCloud], matches_clouds:
     if any(is_bare) and any(cloud.units != METRES for cloud in clouds.values()):
         finder.notes.append(f"the starting poses state no unit, so they are taken to be in {finder.assumed.units}")
     for saved in (each.assuming(finder.assumed.units) for each in files):
-        poses |= saved.transforms
+        poses |= {composed(name): pose for name, pose in saved.transforms.items()}
         if saved.delivery and not saved.delivery.grid.is_the_frame:
-            grids |= dict.fromkeys(saved.transforms, saved.delivery.grid)
+            grids |= dict.fromkeys(map(composed, saved.transforms), saved.delivery.grid)
     return StartingPoses(poses, grids, not all(is_bare))

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpa.errors import InputError, listing
+from gpa.errors import InputError, composed, listing
 from gpa.findings import Finding
 from gpa.formats.tables.read import Measured, Table, read_ties
 from gpa.geometry.weights import Instrument, Sigma, covariances
@@ -21,13 +21,13 @@ TieTables = list[tuple[Table, list[str]]]  # each with its rows' scans
 
 def tie_tables(finder: Finder, entry: TableEntry, route: Route) -> TieTables:
     """A row's scan is in the scan column, or else is its file's stem."""
-    one_table = len(finder.file.config.ties) == 1 and not glob.has_magic(entry.file)
+    one_table = not isinstance(finder.file.tree.plain()["ties"], list) and not glob.has_magic(entry.file)
     tables = [read_ties(spec, finder.notes, needs_scans=one_table) for spec in finder.specs(entry, route)]
     stems = [table.path.stem for table in tables if table.scans is None]
     if len(set(stems)) < len(stems):
         twins = listing(table.path for table in tables if stems.count(table.path.stem) > 1)
         raise finder.file.error(route, f"{twins} would name the same scan; list them under scans, each with a name")
-    return [(table, table.scans or [table.path.stem] * len(table.points)) for table in tables]
+    return [(table, table.scans or [composed(table.path.stem)] * len(table.points)) for table in tables]
 
 
 def as_sigma(entry: SigmaEntry) -> Sigma:

@@ -1,14 +1,26 @@
 """The executor on a Dask cluster. Workers open the files themselves, so all must see the same paths."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from functools import partial
+from queue import Empty, SimpleQueue
 from typing import Any, Self
 
 from gpa.errors import GpaError, InputError
 from gpa.runtime.cache import code_digest
 from gpa.runtime.executor import Executor, T
 from gpa.runtime.progress import Progress, silent
+
+_OTHER_CODE = "a worker has another version of gpa, or none; install the same one on every machine"
+
+
+def _with_this_code(digest: str, function: Callable[..., T], *arguments: Any) -> T:
+    """A worker may join after the others were checked."""
+    if code_digest() != digest:
+        raise GpaError(_OTHER_CODE)
+    return function(*arguments)
 
 
 class ClusterExecutor(Executor):
@@ -50,9 +62,7 @@ class ClusterExecutor(Executor):
         except ImportError:
             alike = False
         if not alike:
-            raise InputError(
-                "cluster: a worker has another version of gpa, or none; install the same one on every machine"
-            )
+            raise InputError(f"cluster: {_OTHER_CODE}")
 
     @contextmanager
     def _watching(self) -> Iterator[None]:
@@ -71,19 +81,35 @@ class ClusterExecutor(Executor):
             ) from None
 
     def keep(self, step: str, function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]) -> list[Any]:
-        from distributed import as_completed
-
         self.progress(step, 0, len(tasks))
         with self._watching():
-            futures = [self._client.submit(function, *task, pure=False) for task in tasks]
-            for done, future in enumerate(as_completed(futures, loop=self._client.loop), 1):
-                if future.status in ("error", "cancelled"):
-                    future.result()
-                self.progress(step, done, len(tasks))
+            futures = [
+                self._client.submit(_with_this_code, code_digest(), function, *task, pure=False) for task in tasks
+            ]
+            self._wait(futures, partial(self.progress, step))
         return futures
+
+    def _wait(self, futures: list[Any], progress: Callable[[int, int], None]) -> None:
+        """Dask itself would wait for ever for a worker to come back."""
+        finished, last_seen, done = SimpleQueue[Any](), time.monotonic(), 0
+        for future in futures:
+            future.add_done_callback(finished.put)
+        while done < len(futures):
+            try:
+                if (future := finished.get(timeout=min(self.timeout / 4, 1.0))).status in ("error", "cancelled"):
+                    future.result()
+                progress(done := done + 1, len(futures))
+            except Empty:
+                if not self._client.nthreads():
+                    if time.monotonic() - last_seen < self.timeout:
+                        continue
+                    fault = f"the cluster at {self.address} has had no worker for {self.timeout:g} s"
+                    raise GpaError(f"{fault}; start some again, and the run resumes from its cache") from None
+            last_seen = time.monotonic()
 
     def fetch(self, kept: list[Any]) -> list[Any]:
         with self._watching():
+            self._wait(kept, lambda *_: None)
             return self._client.gather(kept)
 
     def map(

@@ -107,8 +107,8 @@ def test_an_affine_transform_moves_points_and_keeps_normals_normal(tmp_path, suf
     matrix = pose([10, 20, 30], [1, 2, 3], [0.5, 1, 3])
     np.savetxt(tmp_path / "m.txt", matrix)
     assert cli("apply", tmp_path / "m.txt", full_cloud(tmp_path / "a.ply"), tmp_path / f"b.{suffix}").status == 0
-    assert cli("apply", write_identity(tmp_path), tmp_path / f"b.{suffix}", tmp_path / "c.pcd").status == 0
-    xyz, fields = read_cloud(tmp_path / "c.pcd")
+    assert cli("apply", write_identity(tmp_path), tmp_path / f"b.{suffix}", tmp_path / "c.ply").status == 0
+    xyz, fields = read_cloud(tmp_path / "c.ply")
     tangents = np.cross(NORMALS, [1, 2, 3]) @ matrix[:3, :3].T
     assert xyz == pytest.approx(moved(matrix, XYZ), abs=1e-9)
     assert np.abs(sum(fields[f"n{axis}"] * along for axis, along in zip("xyz", tangents.T, strict=True))).max() < 1e-5
@@ -201,7 +201,7 @@ def test_clouds_longer_than_a_chunk_stream_through(tmp_path):
     path = write_ply(tmp_path / "0.ply", xyz)
     for suffix in ("e57", "laz", "xyz", "pcd"):
         assert cli("apply", write_identity(tmp_path), path, path := tmp_path / f"1.{suffix}").status == 0
-    assert np.abs(read_cloud(path)[0] - xyz).max() < 1e-9
+    assert np.abs(read_cloud(path)[0] - xyz.astype("f4")).max() < 1e-9
 
 
 def test_a_field_that_one_scan_lacks_is_reported(tmp_path):

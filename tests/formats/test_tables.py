@@ -120,7 +120,7 @@ def test_sigmas_follow_their_own_unit_and_control_may_be_partial(tmp_path):
         ("", "empty"),
         ("point,x,y,z\n", "empty"),
         ("point,x,y,z\nA,1,two,3\n", "line 2, column y: 'two' is not a number"),
-        ("point,x,y,z\nA,1,NaN,3\n", "line 2, column y: 'NaN' is not a number"),
+        ("point,x,y,z\nA,1,inf,3\n", "line 2, column y: 'inf' is not a number"),
         ("point,x,y,z\nA,1,1_0,3\n", "not a number"),
         ("point,x,y,z\nA,1,1e999,3\n", "too large"),
         ("A,1.5,oops,3.5\nB,1.5,2.5,3.5\nC,4.5,5.5,6.5\n", "line 1, column y"),

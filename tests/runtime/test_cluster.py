@@ -10,6 +10,7 @@ import pytest
 from distributed import LocalCluster
 
 import gpa
+from gpa.runtime.cluster import ClusterExecutor
 from tests.helpers import ROOT, cli, config, result_of
 
 WORKSHOP = ROOT / "scans/workshop"
@@ -102,3 +103,21 @@ def test_a_scheduler_that_does_not_answer(tmp_path):
         ran = cli("run", config(tmp_path, scans=WORKSHOP / "S01.ply", cluster={"address": address, "timeout": 1}))
     ran.refused("job.yaml, line 1", address, "dask scheduler")
     assert not (tmp_path / "out").exists()
+
+
+def test_with_every_worker_lost_the_run_stops_and_a_late_worker_with_other_code_is_refused():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50, "processes": False}
+    with (
+        LocalCluster(n_workers=1, protocol="tcp://", **options) as own,
+        ClusterExecutor(own.scheduler_address, 1.0) as executor,
+    ):
+        digests = iter(["ours", "theirs"])
+        with (
+            mock.patch("gpa.runtime.cluster.code_digest", lambda: next(digests)),
+            pytest.raises(gpa.GpaError, match="another version"),
+        ):
+            executor.map("", abs, [(-1,)])
+        own.scale(0)
+        own.sync(own._correct_state)
+        with pytest.raises(gpa.GpaError, match="no worker for 1 s"):
+            executor.map("", abs, [(-1,)])

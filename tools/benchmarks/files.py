@@ -22,6 +22,7 @@ from tools.simulate.scanner import Scan, Scanner
 from tools.simulate.scenes import workshop
 
 _CHUNK, _CHUNKS = 1_000_000, 20
+_TEXT = "%.5f %.5f %.5f %.4f %d %d %d"
 
 
 def _scans() -> dict[str, Scan]:
@@ -53,6 +54,7 @@ def _write_inputs(folder: Path) -> None:
         name: np.concatenate([getattr(scan, name)] * 5) for name in ("xyz", "normals", "colours", "intensity")
     }
     write_ply(folder / "a.ply", replace(scan, **fivefold))
+    np.savetxt(folder / "a.xyz", np.column_stack([fivefold["xyz"], fivefold["intensity"], fivefold["colours"]]), _TEXT)
 
 
 def _copy_with_laspy(folder: Path) -> Timing:
@@ -91,6 +93,14 @@ def _read_ply(path: Path, reader: str) -> Timing:
     return timed(partial(open3d().t.io.read_point_cloud, str(path)))[0]
 
 
+def _read_text(path: Path, reader: str) -> Timing:
+    from pyarrow import csv
+
+    if reader == "gpa":
+        return timed(lambda: open_scans(path)[0].whole())[0]
+    return timed(partial(csv.read_csv, path, csv.ReadOptions(autogenerate_column_names=True), csv.ParseOptions(" ")))[0]
+
+
 def _thin(path: Path) -> Timing:
     return timed(
         lambda: prepare(lambda: (chunk.xyz for chunk in open_scans(path)[0].chunks()), Matching(), Cache(), "")
@@ -102,6 +112,7 @@ def files() -> str:
         folder = Path(name)
         apart(_write_inputs, folder)
         copy, theirs = apart(_copy_with_laspy, folder), apart(_read_ply, folder / "a.ply", "open3d")
+        arrow = apart(_read_text, folder / "a.xyz", "arrow")
         found = [
             ("two LAS files of 20 million points", "laspy, copying", copy, copy),
             ("", "`gpa.run`: checksums, export and report", apart(_run, folder, False), copy),
@@ -109,6 +120,8 @@ def files() -> str:
             ("", "the same, unmerged and projected into a `crs`", apart(_run_in_a_map_grid, folder), copy),
             ("a binary PLY of 5 million points", "Open3D, reading", theirs, theirs),
             ("", "gpa, reading", apart(_read_ply, folder / "a.ply", "gpa"), theirs),
+            ("the same as text, in seven columns", "Arrow, reading", arrow, arrow),
+            ("", "gpa, reading", apart(_read_text, folder / "a.xyz", "gpa"), arrow),
             (
                 "one LAS file of 20 million points",
                 "gpa, thinning it for matching",

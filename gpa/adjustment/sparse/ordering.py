@@ -38,12 +38,10 @@ def single_front(size: int) -> tuple[Ints, list[Front]]:
 
 def dissect(starts: Ints, neighbours: Ints, block: int) -> tuple[Ints, list[Front]]:
     """Each node's position in the order, and the fronts, children first. The graph is CSR, without loops."""
-    import pymetis
-
     size = len(starts) - 1
     order, rank = np.arange(size), np.arange(size)
     if len(neighbours):
-        order, rank = map(np.asarray, pymetis.nested_dissection(pymetis.CSRAdjacency(starts, neighbours)))
+        order, rank = _fill_reducing_order(starts, neighbours)
     ranked = rank[neighbours]
     later = ranked > np.repeat(rank, np.diff(starts))
     ends = np.concatenate([[0], np.cumsum(later)])[starts]
@@ -65,6 +63,22 @@ def dissect(starts: Ints, neighbours: Ints, block: int) -> tuple[Ints, list[Fron
         fronts.append(Front(start, start + len(cluster.nodes), np.sort(position[boundary]), children))
         start += len(cluster.nodes)
     return position[rank], fronts
+
+
+def _fill_reducing_order(starts: Ints, neighbours: Ints) -> tuple[Ints, Ints]:
+    """The nodes in order, and each node's rank. METIS has no wheel for Windows, where minimum degree stands in."""
+    try:
+        import pymetis
+    except ImportError:
+        from scipy.sparse import csc_array, diags_array
+        from scipy.sparse.linalg import splu
+
+        # SuperLU gives its order only with a factor, so it gets a matrix of this pattern that needs no pivoting.
+        graph = csc_array((-np.ones(len(neighbours)), neighbours, starts), shape=(len(starts) - 1,) * 2)
+        rank = splu((graph + diags_array(np.diff(starts) + 1.0)).tocsc(), "MMD_AT_PLUS_A", 0.0).perm_c.astype(np.intp)
+        return np.argsort(rank), rank
+    order, rank = map(np.asarray, pymetis.nested_dissection(pymetis.CSRAdjacency(starts, neighbours)))
+    return order, rank
 
 
 def _cluster(later: list[int], starts: list[int], stops: list[int], block: int) -> list[_Cluster]:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpa.errors import InputError, counted
+from gpa.errors import InputError, composed, counted
+from gpa.formats.clouds.meaning import Meaning
 from gpa.geometry.arrays import LARGEST_COORDINATE, Bools, Floats, all_in_row
 from gpa.geometry.delivery import Delivery
 from gpa.geometry.transform import Transform
@@ -58,9 +59,10 @@ class Cloud:
     fields: Mapping[str, NDArray] = field(default_factory=dict)  # (n,) each; colour is red, green, blue, unsigned
     normals: Floats | None = None
     las_records: Any = None  # the records that `fields` come from, which LAS output can copy whole
+    meaning: Meaning = field(default_factory=Meaning)  # given only with a whole scan
 
     @classmethod
-    def from_columns(cls, columns: Mapping[str, NDArray], path: Path) -> "Cloud":
+    def from_columns(cls, columns: Mapping[str, NDArray], path: Path, origin: Floats | None = None) -> "Cloud":
         rest = dict(columns)
 
         def taken(wanted: tuple[str, ...]) -> list[NDArray] | None:
@@ -74,7 +76,11 @@ class Cloud:
             )
         if colours is not None:
             rest = dict(zip(COLOURS, colours, strict=True)) | rest
-        return cls(stacked(xyz), rest, None if normals is None else stacked(normals))
+        return cls(
+            stacked(xyz) if origin is None else stacked(xyz) + origin,
+            rest,
+            None if normals is None else stacked(normals),
+        )
 
     @classmethod
     def joined(cls, chunks: list["Cloud"]) -> "Cloud":
@@ -107,7 +113,7 @@ class Cloud:
 
 
 def stacked(columns: list[NDArray]) -> Floats:
-    values = np.empty((len(columns[0]), len(columns)))
+    values = np.empty((len(columns), len(columns[0]))).T
     with np.errstate(invalid="ignore"):
         for axis, column in enumerate(columns):
             values[:, axis] = column
@@ -128,6 +134,9 @@ class StoredScan:
     notes: tuple[str, ...] = ()  # what is odd about the file, or will not be carried over
     las_header: Any = None
     units: Units | None = None  # of its points and its pose, if the file states them
+    meaning: Meaning = field(default_factory=Meaning)
+    extras: tuple[str, ...] = ()  # what its file holds beside the points, in words; a writer says which it keeps
+    is_e57: bool = False  # so its nodes can be copied
 
     def assuming(self, units: Units) -> "StoredScan":
         return replace(self, units=self.units or units)
@@ -136,30 +145,52 @@ class StoredScan:
     def pose_in_metres(self) -> Transform | None:
         return self.pose and (self.units or METRES).pose_in_metres(self.pose)
 
-    def chunks(self, notes: list[str] | None = None) -> Iterator[Cloud]:
+    def chunks(self, notes: list[str] | None = None, *, with_withheld: bool = False) -> Iterator[Cloud]:
         """The valid points. How many others there were is added to `notes` at the end."""
-        invalid = 0
+        invalid, withheld, no_returns = 0, 0, NoReturns()
         for chunk in self.read():
-            # NaN fails both comparisons.
-            if len(chunk) and not (chunk.xyz.min() >= -LARGEST_COORDINATE and chunk.xyz.max() <= LARGEST_COORDINATE):
-                valid = all_in_row(np.abs(chunk.xyz) <= LARGEST_COORDINATE)
-                invalid += len(chunk) - int(valid.sum())
-                chunk = chunk.only(valid)
+            if not (valid := no_returns.valid(chunk.xyz)).all():
+                invalid, chunk = invalid + len(chunk) - int(valid.sum()), chunk.only(valid)
+            if chunk.las_records is not None and not with_withheld and (flags := chunk.fields["withheld"]).any():
+                withheld, chunk = withheld + int(np.count_nonzero(flags)), chunk.only(flags == 0)
             if len(chunk):
                 yield chunk
         if notes is not None and invalid:
-            notes.append(f"{self.path}: {counted(invalid, 'invalid point')} (NaN, or marked as no return) left out")
+            notes.append(f"{self.path}: {counted(invalid, 'invalid point')} (NaN, or without a return) left out")
+        if notes is not None and withheld:
+            notes.append(
+                f"{self.path}: {counted(withheld, 'withheld point')} left out, since LAS counts them as deleted"
+            )
 
     def whole(self, notes: list[str] | None = None) -> Cloud:
-        return Cloud.joined(list(self.chunks(notes)))
+        return replace(Cloud.joined(list(self.chunks(notes))), meaning=self.meaning)
+
+
+class NoReturns:
+    """Many programs write a beam that met nothing as 0, 0, 0. One such point alone may be a real one."""
+
+    def __init__(self) -> None:
+        self._at_the_origin = 0
+
+    def valid(self, xyz: Floats) -> Bools:
+        """For each chunk in turn."""
+        is_sound = not len(xyz) or (xyz.min() >= -LARGEST_COORDINATE and xyz.max() <= LARGEST_COORDINATE)  # not NaN
+        valid = np.ones(len(xyz), bool) if is_sound else all_in_row(np.abs(xyz) <= LARGEST_COORDINATE)
+        zeros = np.flatnonzero(xyz[:, 0] == 0)
+        zeros = zeros[~xyz[zeros].any(axis=1)]
+        self._at_the_origin += len(zeros)
+        valid[zeros] = self._at_the_origin < 2
+        return valid
 
 
 def scan_names(scans: list[StoredScan]) -> list[str]:
     """A file's stem for its only scan. Several keep their stored names if these differ, or else are numbered."""
     if len(scans) == 1:
-        return [scans[0].path.stem]
-    stored = [scan.name for scan in scans if scan.name]
-    return stored if len(set(stored)) == len(scans) else [f"{scan.path.stem}_{scan.index + 1}" for scan in scans]
+        return [composed(scans[0].path.stem)]
+    stored = [composed(scan.name) for scan in scans if scan.name]
+    return (
+        stored if len(set(stored)) == len(scans) else [f"{composed(scan.path.stem)}_{scan.index + 1}" for scan in scans]
+    )
 
 
 def cut_short(path: Path, expected: int, found: int | str, what: str = "points") -> InputError:

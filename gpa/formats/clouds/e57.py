@@ -2,7 +2,8 @@
 
 import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,13 +11,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpa.errors import GpaError
-from gpa.formats.clouds.cloud import CHUNK, Cloud, StoredScan, cut_short, damaged
-from gpa.geometry.transform import Transform
+from gpa.errors import GpaError, counted
+from gpa.formats.clouds.cloud import Cloud, StoredScan, cut_short, damaged
+from gpa.formats.clouds.e57_tree import children, number, numeric_fields, pose_in, records_of
+from gpa.formats.clouds.meaning import Meaning, Range
+from gpa.geometry.arrays import LARGEST_COORDINATE
 from gpa.geometry.units import METRES
 
 CARTESIAN = ("cartesianX", "cartesianY", "cartesianZ")
-_SPHERICAL = ("sphericalRange", "sphericalAzimuth", "sphericalElevation")
+SPHERICAL = ("sphericalRange", "sphericalAzimuth", "sphericalElevation")
+STATES = ("cartesianInvalidState", "sphericalInvalidState")
+# The nodes that every writer makes anew, or that gpa reads for their meaning.
+_OF_THE_ROOT = [
+    "formatName",
+    "guid",
+    "versionMajor",
+    "versionMinor",
+    "e57LibraryVersion",
+    "coordinateMetadata",
+    "data3D",
+    "images2D",
+]
+_OF_A_SCAN = ("guid", "name", "pose", "points", "cartesianBounds", "colorLimits")
 # E57's names for the fields that it defines, and ours.
 FIELD_NAMES = {
     "intensity": "intensity",
@@ -42,7 +58,7 @@ def first_line(error: Exception) -> str:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def opened(path: Path) -> Iterator[Any]:
     from pye57 import libe57
 
     file = None
@@ -66,83 +82,85 @@ def open_e57(path: Path, size: int) -> list[StoredScan]:
     if (length := struct.unpack("<Q", start[16:])[0]) > size:
         raise cut_short(path, length, size, "bytes")
     scans = []
-    with _opened(path) as file:
+    with opened(path) as file:
         root = file.root()
         crs = root["coordinateMetadata"].value().strip() if root.isDefined("coordinateMetadata") else ""
         images = len(root["images2D"]) if root.isDefined("images2D") else 0
-        notes = (f"{path}: its images are not carried over",) if images else ()
+        of_the_file = [*(key for key, _ in root_extras(root)), *[counted(images, "image")] * bool(images)]
         for index in range(len(root["data3D"]) if root.isDefined("data3D") else 0):
             scan = root["data3D"][index]
             count = scan["points"].childCount()
             if count > max(8 * size, 1 << 20):
                 raise cut_short(path, count, f"at most {8 * size}")
             name = scan["name"].value().strip() if scan.isDefined("name") else ""
-            read = partial(_chunks, path, index)
-            scans.append(
-                StoredScan(path, read, count, name or None, index, _pose(scan), crs or None, notes, units=METRES)
+            extras = (*(key for key, _ in children(scan) if key not in _OF_A_SCAN), *of_the_file)
+            stored = StoredScan(
+                path, partial(_chunks, path, index), count, name or None, index, pose_in(scan), crs or None
             )
+            scans.append(replace(stored, units=METRES, meaning=_meaning(scan), extras=extras, is_e57=True))
     return scans
 
 
-def _pose(scan: Any) -> Transform | None:
-    from scipy.spatial.transform import Rotation
-
-    if not scan.isDefined("pose"):
-        return None
-    pose = scan["pose"]
-    quaternion = [pose["rotation"][part].value() for part in "xyzw"] if pose.isDefined("rotation") else [0]
-    shift = [pose["translation"][part].value() for part in "xyz"] if pose.isDefined("translation") else [0, 0, 0]
-    # Some writers leave the quaternion all zero to mean no rotation.
-    return Transform.from_parts(Rotation.from_quat(quaternion).as_matrix() if any(quaternion) else np.eye(3), shift)
+def root_extras(root: Any) -> list[tuple[str, Any]]:
+    return [(key, node) for key, node in children(root) if key not in _OF_THE_ROOT]
 
 
-def _types(prototype: Any) -> dict[str, np.dtype]:
-    """The narrowest type that holds each numeric field."""
+def _meaning(scan: Any) -> Meaning:
+    fields = numeric_fields(scan["points"])
+
+    def range_of(name: str, structure: str) -> Range | None:
+        """The sensor's limits, or else those of the field's type."""
+        paths = [f"{structure}/{name}{end}" for end in ("Minimum", "Maximum")]
+        if name not in fields:
+            return None
+        if scan.isDefined(structure) and all(map(scan.isDefined, paths)):
+            low, high = (number(scan[structure][path.partition("/")[2]]) for path in paths)
+        elif hasattr(node := fields[name], "scaledMinimum"):
+            low, high = node.scaledMinimum(), node.scaledMaximum()
+        else:
+            low, high = node.minimum(), node.maximum()
+        return (float(low), float(high)) if 0 < high - low < LARGEST_COORDINATE else None
+
+    red, green, blue = (range_of(f"color{name}", "colorLimits") for name in ("Red", "Green", "Blue"))
+    has_start = "timeStamp" in fields and scan.isDefined("acquisitionStart")
+    start = number(scan["acquisitionStart"]["dateTimeValue"]) if has_start else None
+    return Meaning(
+        range_of("intensity", "intensityLimits"), (red, green, blue) if red and green and blue else None, start
+    )
+
+
+def _narrowest_type(node: Any) -> np.dtype:
     from pye57 import libe57
 
-    types = {}
-    for index in range(prototype.childCount()):
-        node = prototype[index]
-        if isinstance(node, libe57.IntegerNode):
-            lowest, highest = node.minimum(), node.maximum()
-            kind = np.min_scalar_type(highest) if lowest >= 0 else np.min_scalar_type(min(lowest, -highest - 1))
-        elif isinstance(node, libe57.FloatNode | libe57.ScaledIntegerNode):
-            single = isinstance(node, libe57.FloatNode) and node.precision() == libe57.E57_SINGLE
-            kind = np.dtype("f4" if single else "f8")
-        else:
-            continue
-        types[node.elementName()] = kind
-    return types
+    if isinstance(node, libe57.IntegerNode):
+        lowest, highest = node.minimum(), node.maximum()
+        return np.min_scalar_type(highest) if lowest >= 0 else np.min_scalar_type(min(lowest, -highest - 1))
+    return np.dtype("f4" if isinstance(node, libe57.FloatNode) and node.precision() == libe57.E57_SINGLE else "f8")
 
 
 def _chunks(path: Path, index: int) -> Iterator[Cloud]:
-    from pye57 import libe57
-
-    with _opened(path) as file:
-        points = file.root()["data3D"][index]["points"]
-        count, done = points.childCount(), 0
-        if count == 0:
-            return
-        types = _types(libe57.StructureNode(points.prototype()))
-        arrays = {name: np.empty(min(CHUNK, count)) for name in types}
-        buffers = libe57.VectorSourceDestBuffer()
-        for name, array in arrays.items():
-            buffers.append(libe57.SourceDestBuffer(file, name, array, len(array), True, True))
-        reader = points.reader(buffers)
-        try:
-            while done < count and (found := reader.read()):
-                done += found
-                yield _cloud({name: array[:found].astype(types[name]) for name, array in arrays.items()}, path)
-        finally:
-            reader.close()
+    with opened(path) as file:
+        points, done = file.root()["data3D"][index]["points"], 0
+        count, types = (
+            points.childCount(),
+            {name: _narrowest_type(node) for name, node in numeric_fields(points).items()},
+        )
+        with closing(records_of(points)) as records:
+            for columns in records:
+                # The coordinates are copied as they are stacked.
+                typed = {
+                    name: each if name in CARTESIAN else each.astype(types[name]) for name, each in columns.items()
+                }
+                done += len(chunk := cloud_of(typed, path))
+                yield chunk
     if done < count:
         raise cut_short(path, count, done)
 
 
-def _cloud(columns: dict[str, NDArray], path: Path) -> Cloud:
+def cloud_of(columns: dict[str, NDArray], path: Path) -> Cloud:
     cartesian = [columns.pop(name) for name in CARTESIAN if name in columns]
-    spherical = [columns.pop(name).astype(float) for name in _SPHERICAL if name in columns]
-    states = columns.pop("cartesianInvalidState", 0), columns.pop("sphericalInvalidState", 0)
+    spherical = [columns.pop(name).astype(float) for name in SPHERICAL if name in columns]
+    states = [columns.pop(name, 0) for name in STATES]
     if len(cartesian) == 3:
         xyz, state = cartesian, states[0]
     elif len(spherical) == 3:

@@ -3,9 +3,11 @@
 import struct
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,21 +15,35 @@ from numpy.typing import NDArray
 from gpa.errors import GpaError
 from gpa.formats.clouds.cloud import CHUNK, NORMALS, Cloud, StoredScan, cut_short, damaged, find_fields, stacked
 from gpa.formats.clouds.las_crs import crs_and_units
+from gpa.formats.clouds.las_descriptors import no_data_values
+from gpa.formats.clouds.meaning import ADJUSTED_GPS_TIME, WORD, Meaning
 
+TIME_ORIGIN, DESCRIPTORS = "that its times are adjusted standard GPS time", "the descriptors of its extra bytes"
+SYNTHETIC = "that its returns are synthetic"
+OF_THE_HEADER = {
+    "the project GUID": "uuid",
+    "the file source ID": "file_source_id",
+    "the system identifier": "system_identifier",
+    "the creation date": "creation_date",
+}
+_STALE_RECORDS = ("LASF_Projection", "liblas", "copc", "laszip encoded", "LAStools")
+_CLASS_NAMES, _DESCRIPTION = 0, 3
 _SMALLEST_RECORD_HEADER = 54
 # LAZ decompresses its own chunks side by side, so it is read in longer runs.
 _LAZ_CHUNK = 5 * CHUNK
 
 
 class LasFields(Mapping[str, NDArray]):
-    """The fields of LAS records, unpacked only when asked for."""
+    """The fields of LAS records, unpacked only when asked for. A value that stands for no data is NaN."""
 
-    def __init__(self, records: Any, places: dict[str, tuple[str, int | None]]) -> None:
-        self._records, self._places = records, places
+    def __init__(self, records: Any, places: dict[str, tuple[str, int | None]], no_data: dict[str, NDArray]) -> None:
+        self._records, self._places, self._no_data = records, places, no_data
 
     def __getitem__(self, name: str) -> NDArray:
         dimension, element = self._places[name]
         values = np.asarray(self._records[dimension])
+        if dimension in self._no_data:
+            values = np.where(self._records.array[dimension] == self._no_data[dimension], np.nan, values)
         return values if element is None else values[:, element]
 
     def __iter__(self) -> Iterator[str]:
@@ -83,7 +99,30 @@ def open_las(path: Path, size: int) -> list[StoredScan]:
         notes.append(f"{path}: its waveform packets are not carried over, and their directions are not turned")
     read = partial(_chunks, path, header.point_count)
     crs, units = crs_and_units(header)
-    return [StoredScan(path, read, header.point_count, crs=crs, notes=tuple(notes), las_header=header, units=units)]
+    scan = StoredScan(path, read, header.point_count, crs=crs, notes=tuple(notes), las_header=header, units=units)
+    is_standard_time = header.global_encoding.gps_time_type and "gps_time" in header.point_format.dimension_names
+    meaning = Meaning(WORD, time_origin=ADJUSTED_GPS_TIME if is_standard_time else None)
+    return [replace(scan, meaning=meaning, extras=_extras(header, meaning))]
+
+
+def still_holds(record: Any) -> bool:
+    """Not a record that describes the old coordinates or the old encoding."""
+    is_format_record = record.user_id == "LASF_Spec" and record.record_id not in (_CLASS_NAMES, _DESCRIPTION)
+    return record.user_id not in _STALE_RECORDS and not is_format_record
+
+
+def _extras(header: Any, meaning: Meaning) -> tuple[str, ...]:
+    stated = {
+        **{
+            words: getattr(header, name) not in (0, "", "OTHER", None, UUID(int=0))
+            for words, name in OF_THE_HEADER.items()
+        },
+        SYNTHETIC: header.global_encoding.synthetic_return_numbers,
+        TIME_ORIGIN: meaning.time_origin,
+        DESCRIPTORS: any(header.point_format.extra_dimensions),
+    }
+    records = {f"the records of {each.user_id}" for each in (*header.vlrs, *(header.evlrs or [])) if still_holds(each)}
+    return (*(name for name, value in stated.items() if value), *sorted(records))
 
 
 def _check_record_counts(path: Path, size: int) -> None:
@@ -126,6 +165,7 @@ def _chunks(path: Path, count: int) -> Iterator[Cloud]:
     ):
         header = reader.header
         places, normals = field_places(header.point_format)
+        no_data = no_data_values(header)
         for run in reader.chunk_iterator(_LAZ_CHUNK if header.are_points_compressed else CHUNK):
             for start in range(0, len(run), CHUNK):
                 records = run[start : start + CHUNK]
@@ -134,7 +174,7 @@ def _chunks(path: Path, count: int) -> Iterator[Cloud]:
                     np.multiply(records.array[name], header.scales[axis], out=xyz[axis])
                     xyz[axis] += header.offsets[axis]
                 turned = stacked([np.asarray(records[name]) for name in normals]) if normals else None
-                yield Cloud(xyz.T, LasFields(records, places), turned, records)
+                yield Cloud(xyz.T, LasFields(records, places, no_data), turned, records)
             done += len(run)
     if done < count:
         raise cut_short(path, count, done)

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpa.errors import GpaError
 from gpa.formats.clouds.cloud import COLOURS, Cloud
-from gpa.formats.clouds.summary import Summary, colour_gain
+from gpa.formats.clouds.summary import Summary, colour_ranges
 
 _DEBIAN_PACKAGES = {
     "libusb": "libusb-1.0-0",
@@ -65,7 +65,7 @@ def to_tensor(cloud: Cloud) -> Any:
     fields = dict(cloud.fields)
     attributes = {"positions": cloud.xyz}
     if cloud.normals is not None:
-        attributes["normals"] = cloud.normals  # float64: Open3D breaks a PCD if they differ from the positions
+        attributes["normals"] = cloud.normals.astype(cloud.xyz.dtype)  # Open3D breaks a PCD if the two differ
     if all(name in fields for name in COLOURS):
         attributes["colors"] = np.stack([fields.pop(name) for name in COLOURS], axis=1)
     attributes |= {f"{name}_" if name in attributes else name: values[:, None] for name, values in fields.items()}
@@ -80,7 +80,8 @@ def to_legacy(cloud: Cloud) -> Any:
     result = o3d.geometry.PointCloud(o3d.utility.Vector3dVector(np.ascontiguousarray(cloud.xyz)))
     if cloud.normals is not None:
         result.normals = o3d.utility.Vector3dVector(np.ascontiguousarray(cloud.normals))
-    if len(cloud) and (gain := colour_gain(Summary.of([cloud]))) is not None:
+    if len(cloud) and (ranges := colour_ranges(Summary.of([cloud]), cloud.meaning)):
         colours = np.stack([cloud.fields[name] for name in COLOURS], axis=1)
-        result.colors = o3d.utility.Vector3dVector(colours * (gain / 65535))
+        low, high = np.transpose(ranges)
+        result.colors = o3d.utility.Vector3dVector((colours - low) / (high - low))
     return result

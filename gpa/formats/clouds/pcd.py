@@ -11,18 +11,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpa.formats.clouds.cloud import CHUNK, COLOURS, Cloud, StoredScan, cut_short, damaged
+from gpa.formats.clouds.lines import LONGEST_LINE, Lines, skip_lines
 from gpa.formats.clouds.records import (
     MOST_FIELDS,
-    Lines,
     RecordReader,
     binary_records,
     columns_of,
     header_lines,
+    meaning_of,
     record_type,
-    skip_lines,
+    stated_offset,
     text_records,
     whole_number,
 )
+from gpa.geometry.arrays import Floats
 
 _TYPES = {"F4", "F8", *(f"{kind}{size}" for kind in "IU" for size in (1, 2, 4, 8))}
 _PACKED_COLOURS = ("rgb", "rgba")
@@ -40,8 +42,10 @@ def open_pcd(path: Path, size: int) -> list[StoredScan]:
         columns: RecordReader
         match header["DATA"][1]:
             case ["ascii"]:
-                found = skip_lines(file, count)
-                columns = partial(_text, Lines(path, offset, line + 1, len(dtype.names or ()), count), dtype)
+                as_bits = _has_whole_colours(file.read(LONGEST_LINE), dtype)
+                file.seek(offset)
+                found = skip_lines(file, count, path)
+                columns = partial(_text, Lines(path, offset, line + 1, len(dtype.names or ()), count), dtype, as_bits)
             case ["binary"]:
                 found = (size - offset) // dtype.itemsize
                 columns = partial(binary_records, path, offset, dtype, count)
@@ -52,17 +56,28 @@ def open_pcd(path: Path, size: int) -> list[StoredScan]:
                 raise damaged(path, f"DATA {' '.join(other)[:30]} is not a PCD encoding", line)
     if found < count:
         raise cut_short(path, count, found)
-    notes: tuple[str, ...] = ()
-    viewpoint = header.get("VIEWPOINT", (0, []))[1]
+    viewpoint, extras = header.get("VIEWPOINT", (0, []))[1], []
     if viewpoint and not re.fullmatch(_NO_VIEWPOINT, " ".join(viewpoint)):
-        notes = (f"{path}: its VIEWPOINT says where the sensor stood; it is not applied to the points or carried over",)
-    return [StoredScan(path, partial(_clouds, path, columns), count, notes=notes)]
+        extras.append("its VIEWPOINT, which says where the sensor stood and is not applied to the points")
+    if (rows := " ".join(header.get("HEIGHT", (0, ["1"]))[1])) not in ("0", "1", str(count)):
+        extras.append(f"its grid of {rows} rows")
+    read = partial(_clouds, path, columns, stated_offset(header.get("#", (0, []))[1]))
+    return [StoredScan(path, read, count, meaning=meaning_of(dtype), extras=tuple(extras))]
+
+
+def _has_whole_colours(start: bytes, dtype: np.dtype) -> bool:
+    """PCL writes the packed bits as a whole number, though it declares a float. Older files write that float."""
+    columns = [index for index, name in enumerate(dtype.names or ()) if name in _PACKED_COLOURS]
+    rows = [row for line in start.splitlines() if len(row := line.split()) == len(dtype.names or ())]
+    return all(row[column].isdigit() or row[column].lower() == b"nan" for row in rows for column in columns)
 
 
 def _header(file: BinaryIO, path: Path) -> tuple[dict[str, tuple[int, list[str]]], int]:
     header = {}
     for number, words in header_lines(file, path):
-        if words and not words[0].startswith("#"):
+        if words[:1] == ["#"] and stated_offset(words[1:]) is not None:
+            header["#"] = (number, words[1:])
+        elif words and not words[0].startswith("#"):
             header[words[0].upper().replace("COLUMNS", "FIELDS")] = (number, words[1:])
         if "DATA" in header:
             break
@@ -149,19 +164,18 @@ def _repeats(names: list[str]) -> list[list[str]]:
     return groups
 
 
-def _text(lines: Lines, dtype: np.dtype) -> Iterator[dict[str, NDArray]]:
+def _text(lines: Lines, dtype: np.dtype, as_bits: bool) -> Iterator[dict[str, NDArray]]:
     for columns in text_records(lines, dtype):
         for name in _PACKED_COLOURS:
             if name in columns and (values := columns[name]).dtype.kind == "f":
-                # PCL writes the packed bits as a whole number, though it declares a float.
-                whole = (values >= 1) & (values < 2**32) & (values == np.floor(values))
+                whole = as_bits & (values >= 1) & (values < 2**32) & (values == np.floor(values))
                 with np.errstate(over="ignore"):
                     bits = values.astype("f4").view("u4")
                 columns[name] = np.where(whole, np.where(whole, values, 0).astype("u4"), bits)
         yield columns
 
 
-def _clouds(path: Path, chunks: RecordReader) -> Iterator[Cloud]:
+def _clouds(path: Path, chunks: RecordReader, origin: Floats | None) -> Iterator[Cloud]:
     for chunk in chunks():
         columns: dict[str, NDArray] = {}
         for name, values in chunk.items():
@@ -171,4 +185,4 @@ def _clouds(path: Path, chunks: RecordReader) -> Iterator[Cloud]:
                 columns |= {"alpha": alpha} if name == "rgba" else {}
             elif not name.startswith(f"{_PADDING} "):
                 columns[name.replace("[", "_").removesuffix("]")] = values
-        yield Cloud.from_columns(columns, path)
+        yield Cloud.from_columns(columns, path, origin)

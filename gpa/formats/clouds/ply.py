@@ -11,16 +11,18 @@ import numpy as np
 
 from gpa.errors import InputError, listing
 from gpa.formats.clouds.cloud import Cloud, StoredScan, cut_short, damaged
+from gpa.formats.clouds.lines import Lines, skip_lines
 from gpa.formats.clouds.records import (
-    Lines,
     RecordReader,
     binary_records,
     header_lines,
+    meaning_of,
     record_type,
-    skip_lines,
+    stated_offset,
     text_records,
     whole_number,
 )
+from gpa.geometry.arrays import Floats
 
 _SPELLINGS = {
     "i1": "char int8",
@@ -48,11 +50,11 @@ class _Element:
 
 def open_ply(path: Path, size: int) -> list[StoredScan]:
     with path.open("rb") as file:
-        encoding, elements, line = _header(file, path)
+        encoding, elements, line, comments = _header(file, path)
         scans = []
         for element in elements:
             offset = file.tell()
-            found = skip_lines(file, element.count) if encoding == "ascii" else _skip_records(file, element, size)
+            found = skip_lines(file, element.count, path) if encoding == "ascii" else _skip_records(file, element, size)
             if found < element.count:
                 what = "points" if element.name == "vertex" else f"{element.name} records"
                 raise cut_short(path, element.count, found, what)
@@ -69,23 +71,29 @@ def open_ply(path: Path, size: int) -> list[StoredScan]:
                     read = partial(binary_records, path, offset, dtype, element.count)
                 others = [other.name for other in elements if other is not element and other.count]
                 notes = [f"{path}: only its points are used, not its {listing(others)} records"] if others else []
-                scans.append((read, element.count, notes))
+                scans.append((read, element.count, notes, meaning_of(dtype)))
             line += element.count
         rest = size - file.tell()
         surplus = rest > 0 and bool(file.read(4096).strip(b" \t\r\n\0"))
     if len(scans) != 1:
         raise damaged(path, f"it has {len(scans)} vertex elements, not one")
-    read, count, notes = scans[0]
+    read, count, notes, meaning = scans[0]
     if surplus:
         notes.append(f"{path}: {rest:,} bytes follow the records that its header counts, and are not read")
-    return [StoredScan(path, partial(_clouds, path, read), count, notes=tuple(notes))]
+    origin = next((each for each in map(stated_offset, comments) if each is not None), None)
+    extras = ("its comments",) * any(words[:1] not in ([], ["gpa"]) and "Open3D" not in words for words in comments)
+    return [
+        StoredScan(
+            path, partial(_clouds, path, read, origin), count, notes=tuple(notes), meaning=meaning, extras=extras
+        )
+    ]
 
 
-def _header(file: BinaryIO, path: Path) -> tuple[str, list[_Element], int]:
+def _header(file: BinaryIO, path: Path) -> tuple[str, list[_Element], int, list[list[str]]]:
     lines = header_lines(file, path)
     if [words for _, words in islice(lines, 1)] != [["ply"]]:
         raise damaged(path, "it does not start with 'ply'", 1)
-    encoding = None
+    encoding, comments = None, list[list[str]]()
     elements: list[_Element] = []
     for number, words in lines:
         match words:
@@ -106,10 +114,11 @@ def _header(file: BinaryIO, path: Path) -> tuple[str, list[_Element], int]:
                 elements[-1].properties.append((" ".join(name), _ORDERS[encoding] + _TYPES[kind], None))
             case ["format" | "element" | "property", *_]:
                 raise damaged(path, f"the header line {' '.join(words)[:60]!r} is not understood", number)
-            # Anything else is a comment. Scanner software leaves stray lines too.
+            case _:  # a comment; scanner software leaves stray lines too
+                comments.append(words[1:])
     if encoding is None:
         raise damaged(path, "the header has no format line")
-    return encoding, elements, number
+    return encoding, elements, number, comments
 
 
 def _skip_records(file: BinaryIO, element: _Element, size: int) -> int:
@@ -147,5 +156,5 @@ def _skip_records(file: BinaryIO, element: _Element, size: int) -> int:
     return found
 
 
-def _clouds(path: Path, read: RecordReader) -> Iterator[Cloud]:
-    return (Cloud.from_columns(columns, path) for columns in read())
+def _clouds(path: Path, read: RecordReader, origin: Floats | None) -> Iterator[Cloud]:
+    return (Cloud.from_columns(columns, path, origin) for columns in read())

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO
@@ -10,7 +11,9 @@ import numpy as np
 
 from gpa.errors import InputError
 from gpa.formats.clouds.cloud import COLOURS, NORMALS, Cloud, StoredScan, cut_short, damaged, find_fields, usual_name
-from gpa.formats.clouds.records import LONGEST_LINE, Lines, record_type, skip_lines, whole_number
+from gpa.formats.clouds.lines import LONGEST_LINE, Lines, skip_lines, too_long
+from gpa.formats.clouds.meaning import BYTE, LEICA, UNIT, Meaning, Range
+from gpa.formats.clouds.records import record_type, whole_number
 from gpa.formats.files import marked_encoding
 from gpa.formats.tables.cells import BLANKS, split
 from gpa.formats.tables.headings import AXES, POINT_WORDS, heading
@@ -23,6 +26,12 @@ _SAMPLE = 2000
 _PTX_HEADER_LINES = 10
 # Tried in order, as (separator, decimal comma). None stands for blanks and tabs.
 _DIALECTS = ((None, False), (";", False), (";", True), (",", False), (None, True))
+_WITH_BLANKS = (
+    r"(?i)scalar field( #\d+)?|point source id|return number|number of returns|gps time|scan (angle( rank)?|direction)"
+    r"|user data|flightline edge|original cloud index|\S+ (absolute|signed) distances",
+    r"\S+( (?![nN]?[xyzrgb]\b)[a-z#]\S*)+",
+)
+_BY_SUFFIX = {(".xyzrgb", 6): COLOURS, (".xyzn", 6): NORMALS}
 _NUMBER = re.compile(r'\s*"?[-+]?(\d+\.?\d*(e[-+]?\d+)?|\.\d+(e[-+]?\d+)?|nan|inf)"?\s*', re.IGNORECASE | re.ASCII)
 
 
@@ -30,8 +39,10 @@ def open_text(path: Path, size: int) -> list[StoredScan]:
     with path.open("rb") as file:
         encoding = marked_encoding(file.read(400)) or "utf-8"
     with path.open(encoding=encoding, errors="replace") as file:
-        start = [file.readline(LONGEST_LINE) for _ in range(_DEEPEST_FIRST_ROW)]
+        start = [file.readline(LONGEST_LINE + 1) for _ in range(_DEEPEST_FIRST_ROW)]
     for number, line in enumerate(start, 1):
+        if len(line) > LONGEST_LINE and "\0" not in line:
+            raise too_long(path, number)
         for separator, comma in _DIALECTS:
             cells = (line.replace(",", ".") if comma else line).strip().rstrip(separator).split(separator)
             if len(cells) >= 3 and all(map(_NUMBER.fullmatch, cells)):
@@ -58,7 +69,7 @@ def _text_scan(lines: Lines, above: list[str]) -> StoredScan:
     notes = []
     if names is None:
         names = _guessed_names(lines)
-        if len(names) > 3:
+        if len(names) > 3 and (path.suffix.lower(), lines.width) not in _BY_SUFFIX:
             notes.append(f"{path}: has no header, so its columns were read as {' '.join(names)}")
     return StoredScan(path, partial(_clouds, [lines], names, promised=count), count, notes=tuple(notes), units=units)
 
@@ -66,6 +77,7 @@ def _text_scan(lines: Lines, above: list[str]) -> StoredScan:
 def _header_names(line: str, lines: Lines) -> tuple[list[str] | None, Units | None]:
     line = re.sub(r" +(?=[\[(])", "", line.lstrip("#/ "))  # a blank before a unit parts no columns
     titles = [title for title in split(line, lines.separator or BLANKS) if title]
+    titles = _rejoined(titles, lines.width) if lines.separator is None else titles
     names, stated = [], {}
     for title in titles:
         found = heading(title, POINT_WORDS)
@@ -84,6 +96,15 @@ def _header_names(line: str, lines: Lines) -> tuple[list[str] | None, Units | No
     return names, _units(stated, lines.path)
 
 
+def _rejoined(words: list[str], width: int) -> list[str]:
+    """CloudCompare parts its headings by blanks, and has blanks within them, as in `Scalar field #2`."""
+    text = " ".join(words)
+    for pattern in _WITH_BLANKS:
+        if len(text.split(" ")) > width:
+            text = re.sub(pattern, lambda found: found[0].replace(" ", "\t"), text)
+    return [title.replace("\t", " ") for title in text.split(" ")] if len(words) > width else words
+
+
 def _units(stated: dict[str, str], path: Path) -> Units | None:
     if not stated:
         return None
@@ -94,11 +115,21 @@ def _units(stated: dict[str, str], path: Path) -> Units | None:
     return Units(plan, METRE if height.is_angle else height)
 
 
+def _sample(lines: Lines) -> Floats:
+    return next(lines.blocks(), np.zeros((0, lines.width)))
+
+
+def _is_eight_bit(values: Floats) -> bool:
+    return bool(((values >= 0) & (values <= 255) & (values == np.floor(values))).all())
+
+
 def _guessed_names(lines: Lines) -> list[str]:
     """Normals must be known for what they are, or they would not be turned."""
     if lines.width == 3:
         return list(AXES)
-    sample = next(lines.blocks())
+    if stated := _BY_SUFFIX.get((lines.path.suffix.lower(), lines.width)):
+        return [*AXES, *stated]
+    sample = _sample(lines)
     step = max(len(sample) // _SAMPLE, 1)
     sample = sample[(np.abs(sample) < 1e100).all(axis=1)][::step]
     names = [*AXES, *[""] * (lines.width - 3)]
@@ -107,10 +138,7 @@ def _guessed_names(lines: Lines) -> list[str]:
         length = lengths(triple)
         return bool(length.any() and ((np.abs(length - 1) < 0.02) | (length == 0)).all())
 
-    def eight_bit(triple: Floats) -> bool:
-        return bool(((triple >= 0) & (triple <= 255) & (triple == np.floor(triple))).all())
-
-    for wanted, test in ((NORMALS, unit_length), (COLOURS, eight_bit)):
+    for wanted, test in ((NORMALS, unit_length), (COLOURS, _is_eight_bit)):
         # From the right, since intensity usually comes before colour.
         for start in range(lines.width - 3, 2, -1):
             if not any(names[start : start + 3]) and test(sample[:, start : start + 3]):
@@ -122,15 +150,18 @@ def _guessed_names(lines: Lines) -> list[str]:
 
 
 def _clouds(
-    runs: list[Lines], names: list[str], *, promised: int | None = None, zero_is_missing: bool = False
+    runs: list[Lines], names: list[str], *, promised: int | None = None, rows: int | None = None
 ) -> Iterator[Cloud]:
     found = 0
     for lines in runs:
         for block in lines.blocks():
-            if zero_is_missing:
+            columns = dict(zip(names, block.T, strict=True))
+            if rows:  # a grid, column by column
                 block[~block[:, :3].any(axis=1), :3] = np.nan
+                column, row = np.divmod(np.arange(found, found + len(block), dtype=np.uint32), np.uint32(rows))
+                columns |= {"row_index": row, "column_index": column}
             found += len(block)
-            yield Cloud.from_columns(dict(zip(names, block.T, strict=True)), lines.path)
+            yield Cloud.from_columns(columns, lines.path)
     if promised is not None and found < promised:
         raise cut_short(runs[0].path, promised, found)
 
@@ -138,8 +169,10 @@ def _clouds(
 def _next_words(file: BinaryIO) -> tuple[list[str], int]:
     """The words of the next line that has any, and the lines passed."""
     passed = 0
-    while line := file.readline(LONGEST_LINE):
+    while line := file.readline(LONGEST_LINE + 1):
         passed += 1
+        if len(line) > LONGEST_LINE:
+            raise too_long(Path(file.name))
         if words := line.removeprefix(b"\xef\xbb\xbf").decode(errors="replace").split():
             return words, passed
     return [], passed
@@ -150,16 +183,24 @@ def _run(file: BinaryIO, path: Path, line: int, count: int) -> Lines:
     offset = file.tell()
     widths = [len(file.readline(LONGEST_LINE).split()) for _ in range(min(count, _SAMPLE))]
     file.seek(offset)
-    if (found := skip_lines(file, count)) < count:
+    if (found := skip_lines(file, count, path)) < count:
         raise cut_short(path, count, found)
     if count and max(widths) < 3:
         raise damaged(path, "a point has fewer than three values", line)
     return Lines(path, offset, line, max(widths, default=3), count)
 
 
-def _leica_names(lines: Lines) -> list[str]:
-    usual = {3: [], 4: ["intensity"], 7: ["intensity", *COLOURS]}
-    return [*AXES, *usual[lines.width]] if lines.width in usual else _guessed_names(lines)
+def _leica_columns(lines: Lines, usual_scale: Range) -> tuple[list[str], Meaning]:
+    """Intensity comes before colour, except from CloudCompare. Its scale is the format's unless the values deny it."""
+    sample, usual = _sample(lines), {3: [], 4: ["intensity"], 7: ["intensity", *COLOURS]}
+    is_usual = lines.width in usual and (_is_eight_bit(sample[:, 4:]) or not _is_eight_bit(sample[:, 3:6]))
+    names = [*AXES, *usual[lines.width]] if is_usual else _guessed_names(lines)
+    if "intensity" not in names or not len(values := sample[:, names.index("intensity")]):
+        return names, Meaning()
+    scale = usual_scale if (values == np.floor(values)).all() else UNIT
+    is_eight_bit = COLOURS[0] in names and _is_eight_bit(sample[:, [names.index(name) for name in COLOURS]])
+    fits = scale[0] <= values.min() and values.max() <= scale[1]
+    return names, Meaning(scale if fits else None, (BYTE, BYTE, BYTE) if is_eight_bit else None)
 
 
 def open_pts(path: Path, size: int) -> list[StoredScan]:
@@ -187,7 +228,8 @@ def open_pts(path: Path, size: int) -> list[StoredScan]:
     runs = [run for run in runs if run.count]
     if len({run.width for run in runs}) > 1:
         raise damaged(path, "its blocks have different columns")
-    return [StoredScan(path, partial(_clouds, runs, _leica_names(runs[0]) if runs else []), count, notes=tuple(notes))]
+    names, meaning = _leica_columns(runs[0], LEICA) if runs else ([], Meaning())
+    return [StoredScan(path, partial(_clouds, runs, names), count, notes=tuple(notes), meaning=meaning)]
 
 
 def open_ptx(path: Path, size: int) -> list[StoredScan]:
@@ -205,7 +247,8 @@ def open_ptx(path: Path, size: int) -> list[StoredScan]:
                 return scans
             if [len(words) for words in header] != [1, 1, 3, 3, 3, 3, 4, 4, 4, 4]:
                 raise damaged(path, "a scan's ten header lines are incomplete", line)
-            count = whole_number(header[0][0], path, line - 9) * whole_number(header[1][0], path, line - 8)
+            columns, rows = whole_number(header[0][0], path, line - 9), whole_number(header[1][0], path, line - 8)
+            count = columns * rows
             try:
                 pose = Transform(np.array(header[6:], dtype=float).T)  # PTX acts on row vectors
                 pose.inverse()
@@ -213,6 +256,7 @@ def open_ptx(path: Path, size: int) -> list[StoredScan]:
                 fault = "a scan's pose is not a 4×4 matrix with its translation in the last row"
                 raise damaged(path, fault, line) from None
             run = _run(file, path, line + 1, count)
-            read = partial(_clouds, [run], _leica_names(run) if count else [], zero_is_missing=True)
-            scans.append(StoredScan(path, read, count, index=len(scans), pose=pose))
+            names, meaning = _leica_columns(run, UNIT) if count else ([], Meaning())
+            read, meaning = partial(_clouds, [run], names, rows=rows), replace(meaning, grid=(rows, columns))
+            scans.append(StoredScan(path, read, count, index=len(scans), pose=pose, meaning=meaning))
             line += count

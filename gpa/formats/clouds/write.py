@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpa.errors import listing
 from gpa.formats.clouds.crs import crs_name, stored_crs
 from gpa.formats.clouds.stream import Export, Outlet
 from gpa.formats.files import written_whole
@@ -26,16 +27,20 @@ class Exported:
 
 def export(job: Export) -> Exported:
     form, notes = output_format(job.path), [note for placed in job.scans for note in placed.scan.notes]
-    outlet = Outlet(replace(job, delivery=_labelled(job, form, notes)), notes)
+    outlet = Outlet(replace(job, delivery=_labelled(job, form, notes)), form.family, notes)
     assert form.write is not None
+    if job.offset is not None and not form.writes_whole:
+        notes.append(f"the offset is for PLY and PCD, and has no effect on {job.path.suffix}")
     with written_whole(job.path) as partial:
         form.write(outlet, partial)
     streams, names = list(outlet.streams.values()), [placed.name for placed in job.scans]
-    samples = {name: xyz for each in streams for name, xyz in each.samples.items()}
+    for placed in job.scans:
+        if lost := [each for each in placed.scan.extras if each not in outlet.kept.get(placed.name, ())]:
+            notes.append(f"{placed.scan.path}: not carried over into {job.path.suffix}: {listing(lost, 40)}")
     if not form.holds_scans:  # whose boxes are local
         notes += outlet.job.delivery.doubts_about(np.array([streams[0].summary.low, streams[0].summary.high]))
-    points = sum(each.written for each in streams)
-    return Exported(job.path.name, names, points, list(dict.fromkeys(notes)), samples, streams[0].scan_field)
+    points, scan_field = sum(outlet.written.values()), streams[0].scan_field if streams else None
+    return Exported(job.path.name, names, points, list(dict.fromkeys(notes)), outlet.samples, scan_field)
 
 
 def _labelled(job: Export, form: CloudFormat, notes: list[str]) -> Delivery:

@@ -11,19 +11,17 @@ from numpy.typing import NDArray
 
 from gpa.errors import InputError
 from gpa.formats.clouds.cloud import Cloud, plain_name, usual_name
-from gpa.formats.clouds.las import field_places
+from gpa.formats.clouds.las import DESCRIPTORS, OF_THE_HEADER, SYNTHETIC, TIME_ORIGIN, field_places, still_holds
+from gpa.formats.clouds.las_descriptors import no_data_values, restore_descriptors
 from gpa.formats.clouds.stream import Outlet, Stream
-from gpa.formats.clouds.summary import FieldRange
 from gpa.formats.clouds.write_records import safe_names
 from gpa.geometry.crs import Crs
 from gpa.geometry.units import METRES
 
 COARSEST_SCALE = 1e-4
 _LARGEST_INTEGER = 2**31 - 1
+_FIRST_NEW_FORMAT = 6
 _NORMALS = ("NormalX", "NormalY", "NormalZ")
-# Records that describe the old coordinates or the old encoding.
-_STALE_RECORDS = ("LASF_Projection", "liblas", "copc", "laszip encoded", "LAStools")
-_CLASS_NAMES, _DESCRIPTION = 0, 3
 
 _Filler = Callable[[Any, Cloud], None]
 
@@ -37,7 +35,7 @@ def same_records(headers: list[Any]) -> bool:
 
     def described(header: Any) -> list[tuple]:
         extra = [(each.name, str(each.scales), str(each.offsets)) for each in header.point_format.extra_dimensions]
-        return [(header.point_format.id, header.point_format.dtype()), *extra]
+        return [(header.point_format.id, header.point_format.dtype(), str(no_data_values(header))), *extra]
 
     return all(each is not None and described(each) == described(headers[0]) for each in headers)
 
@@ -45,12 +43,12 @@ def same_records(headers: list[Any]) -> bool:
 def write_las(outlet: Outlet, path: Path) -> None:
     copyable = same_records([placed.scan.las_header for placed in outlet.job.scans])
     try:
-        _write(outlet.stream(from_headers=copyable), path)
+        _write(outlet.stream(from_headers=copyable and outlet.job.may_copy_records), path, outlet.kept)
     except OutsideTheBox:
-        _write(outlet.stream(), path)
+        _write(outlet.stream(), path, outlet.kept)
 
 
-def _write(stream: Stream, path: Path) -> None:
+def _write(stream: Stream, path: Path, kept: dict[str, set[str]]) -> None:
     import laspy
     import lazrs
 
@@ -59,22 +57,11 @@ def _write(stream: Stream, path: Path) -> None:
     header.generating_software = "gpa"
     header.offsets, header.scales = _grid(stream)
     sources = [placed.scan.las_header for placed in stream.scans if placed.scan.las_header is not None]
-    if len({source.global_encoding.gps_time_type for source in sources}) > 1:
-        stream.notes.append(
-            "the merged scans count GPS time differently (week time and standard time); the values are kept"
-        )
-    if sources:
-        header.global_encoding.gps_time_type = sources[0].global_encoding.gps_time_type
-    if len(stream.scans) == len(sources) == 1:
-        header.file_source_id, header.system_identifier = sources[0].file_source_id, sources[0].system_identifier
-        header.vlrs.extend(filter(_still_holds, sources[0].vlrs))
-    for source in sources:
-        records = [*(source.evlrs or []), *source.vlrs]
-        lost = sorted({each.user_id for each in records if _still_holds(each) and each not in header.vlrs})
-        if lost:
-            stream.notes.append(f"LAS records of {', '.join(lost)} are not carried over")
+    _describe(header, stream, sources, kept)
     if crs is not None:
-        header.add_crs(crs.whole, keep_compatibility=False)
+        header.vlrs.append(laspy.vlrs.known.WktCoordinateSystemVlr(_wkt(crs, stream.notes)))
+    if crs is not None or header.point_format.id >= _FIRST_NEW_FORMAT:
+        header.global_encoding.wkt = True
 
     try:
         with (
@@ -96,11 +83,48 @@ def _write(stream: Stream, path: Path) -> None:
                 writer.write_points(records)
     except lazrs.LazrsError as error:
         raise OSError(str(error)) from None
+    with path.open("rb+") as file:
+        restore_descriptors(file, sources if stream.from_headers else [], field_places(header.point_format)[1] or [])
 
 
-def _still_holds(record: Any) -> bool:
-    is_format_record = record.user_id == "LASF_Spec" and record.record_id not in (_CLASS_NAMES, _DESCRIPTION)
-    return record.user_id not in _STALE_RECORDS and not is_format_record
+def _describe(header: Any, stream: Stream, sources: list[Any], kept: dict[str, set[str]]) -> None:
+    """What the scans' own headers say is kept where they all say it."""
+    timed = [each.scan for each in stream.scans if each.scan.meaning.time_origin is not None]
+    header.global_encoding.gps_time_type = bool(timed)
+    if timed and any(
+        not source.global_encoding.gps_time_type and "gps_time" in source.point_format.dimension_names
+        for source in sources
+    ):
+        stream.notes.append(
+            "the merged scans count GPS time differently (week time and standard time); the values are kept"
+        )
+    carried = {TIME_ORIGIN, "intensityLimits", *[DESCRIPTORS] * stream.from_headers}
+    for words, attribute in OF_THE_HEADER.items() if len(sources) == len(stream.scans) else ():
+        if len({getattr(source, attribute) for source in sources}) == 1:
+            setattr(header, attribute, getattr(sources[0], attribute))
+            carried.add(words)
+    if any(source.global_encoding.synthetic_return_numbers for source in sources):
+        header.global_encoding.synthetic_return_numbers = True
+        carried.add(SYNTHETIC)
+    if len(stream.scans) == len(sources) == 1:
+        header.vlrs.extend(filter(still_holds, sources[0].vlrs))
+        extended = {each.user_id for each in sources[0].evlrs or []}
+        carried |= {f"the records of {each.user_id}" for each in sources[0].vlrs if each.user_id not in extended}
+    for placed in stream.scans:
+        kept[placed.name] = carried | ({"acquisitionStart"} if placed.scan in timed else set())
+
+
+def _wkt(crs: Crs, notes: list[str]) -> str:
+    """LAS 1.4 asks for the first version, which cannot say every CRS."""
+    import pyproj
+
+    try:
+        return str(crs.whole.to_wkt("WKT1_GDAL"))
+    except pyproj.exceptions.CRSError:
+        notes.append(
+            f"{crs.name} has no WKT1, which LAS asks for; it is written as WKT2, which older programs do not read"
+        )
+        return str(crs.whole.to_wkt())
 
 
 def _grid(stream: Stream) -> tuple[NDArray, NDArray]:
@@ -167,30 +191,20 @@ def _building(stream: Stream) -> tuple[Any, _Filler]:
 
     fields = stream.summary.fields
     header = laspy.LasHeader(version="1.4", point_format=(8 if "nir" in fields else 7) if stream.has_colour else 6)
-    header.global_encoding.wkt = True
     standard = {plain_name(each.name): each for each in header.point_format.dimensions if each.name not in "XYZ"}
     places: dict[str, str] = {}
-    rescaled = None
     for name in sorted(fields, key=lambda name: name not in header.point_format.dimension_names):
         dimension = standard.get(plain_name(usual_name(name) or name))
         if dimension is None or dimension.name in places.values():
             continue
         if dimension.name == "gps_time" or fields[name].fits(dimension.min, dimension.max):
             places[name] = dimension.name
-        elif dimension.name == "intensity":
-            rescaled = name
     reserved = [*header.point_format.dimension_names, "x", "y", "z", *_NORMALS]
     extra = safe_names([name for name in fields if name not in places], reserved, stream.notes, 32)
     dimensions = [laspy.ExtraBytesParams(own, fields[name].dtype) for name, own in extra.items()]
     dimensions += [laspy.ExtraBytesParams(name, "f4") for name in _NORMALS if stream.summary.has_normals]
     if dimensions:
         header.add_extra_dims(dimensions)
-    if "intensity" in places.values():
-        rescaled = None
-    if rescaled is not None:
-        stream.notes.append(
-            f"LAS intensity is {rescaled} stretched to 0..65535; {extra[rescaled]} holds the exact values"
-        )
     kinds = {each.name: each.dtype or np.dtype("u1") for each in header.point_format.dimensions}
 
     def fill(records: Any, chunk: Cloud) -> None:
@@ -198,18 +212,8 @@ def _building(stream: Stream) -> tuple[Any, _Filler]:
             records[name] = np.ones(len(chunk), "u1")
         for name, own in (places | extra).items():
             records[own] = chunk.fields[name].astype(kinds[own], copy=False)
-        if rescaled is not None:
-            records["intensity"] = _stretched(chunk.fields[rescaled], fields[rescaled])
         if chunk.normals is not None:
             for name, values in zip(_NORMALS, chunk.normals.T, strict=True):
                 records[name] = values
 
     return header, fill
-
-
-def _stretched(values: NDArray, found: FieldRange) -> NDArray:
-    # The usual ranges are kept, so that scans stay comparable: 0..1, and Leica's −2048..2047.
-    low, high = (-2048.0, 2047.0) if found.fits(-2048, 2047) else (found.low, found.high)
-    if found.low >= 0 and found.high <= 1:
-        low, high = 0.0, 1.0
-    return np.rint(np.clip(np.nan_to_num((values - low) / ((high - low) or 1.0)), 0, 1) * 65535).astype("u2")

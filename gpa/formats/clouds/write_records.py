@@ -5,23 +5,28 @@ import os
 import re
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from gpa.errors import InputError
-from gpa.formats.clouds.cloud import COLOURS, NORMALS, Cloud
+from gpa.errors import InputError, in_figures
+from gpa.formats.clouds.cloud import COLOURS, NORMALS, Cloud, usual_name
+from gpa.formats.clouds.meaning import FieldRange
 from gpa.formats.clouds.open3d_io import RESERVED_NAMES, Open3dMissing, open3d, to_tensor
 from gpa.formats.clouds.pcd import open_pcd
 from gpa.formats.clouds.ply import TYPE_NAMES, open_ply
+from gpa.formats.clouds.records import OFFSET_WORDS
 from gpa.formats.clouds.stream import Outlet, Stream
-from gpa.formats.clouds.summary import FieldRange
 from gpa.formats.files import size_of
+from gpa.geometry.arrays import Floats
 from gpa.geometry.units import METRES
 
+Offset = tuple[float, float, float]
 # The types that Open3D writes to PLY, for those that it does not.
 _WIDER_FOR_PLY = {"i1": "i4", "i2": "i4", "u4": "f8", "i8": "f8", "u8": "f8"}
 _COUNT_WIDTH = 12
+_HARMLESS = 1e-5  # metres that float32 may cost
 _TAKEN = ("x", "y", "z", *NORMALS, "normal_x", "normal_y", "normal_z", *RESERVED_NAMES)
 
 
@@ -56,13 +61,15 @@ def _plan(stream: Stream, suffix: str) -> dict[str, tuple[str, np.dtype]]:
     for name, found in fields.items():
         wider = _WIDER_FOR_PLY.get(found.dtype.str[1:]) if suffix == ".ply" else None
         kind = as_float64(name, found, stream.notes) if wider == "f8" else np.dtype(wider or found.dtype)
-        plan[name] = names[name], kind
+        # PCL takes a field only in the type of its own points.
+        is_for_pcl = suffix == ".pcd" and usual_name(name) == "intensity" and max(-found.low, found.high) < 2**24
+        plan[name] = names[name], np.dtype("f4") if is_for_pcl else kind
     return plan
 
 
 def write_ply_or_pcd(outlet: Outlet, path: Path) -> None:
-    if outlet.job.merge:
-        write_streamed(outlet.stream(), path)
+    if outlet.job.merge or outlet.job.offset is not None:
+        write_streamed(outlet.stream(), path, outlet.job.offset)
         return
     stream = outlet.stream(hold=True)
     try:
@@ -74,7 +81,10 @@ def write_ply_or_pcd(outlet: Outlet, path: Path) -> None:
     cloud = Cloud.joined(list(stream.eight_bit_chunks()))
     plan = _plan(stream, path.suffix.lower())
     fields = {own: cloud.fields[name].astype(kind, copy=False) for name, (own, kind) in plan.items()}
-    cloud = replace(cloud, fields=fields)
+    box = np.array([[extreme(axis) for axis in cloud.xyz.T] for extreme in (np.min, np.max)])
+    cloud = replace(
+        cloud, xyz=np.ascontiguousarray(cloud.xyz, _coordinate_type(stream, box, path, None)), fields=fields
+    )
     _try_the_space(path, cloud)
     o3d.utility.set_verbosity_level(o3d.utility.VerbosityLevel.Error)
     written = o3d.t.io.write_point_cloud(str(path), to_tensor(cloud))
@@ -88,6 +98,27 @@ def write_ply_or_pcd(outlet: Outlet, path: Path) -> None:
         raise OSError("Open3D could not write it whole")
 
 
+def _coordinate_type(stream: Stream, box: Floats, path: Path, offset: Offset | None) -> np.dtype:
+    """PLY's readers all take float64, and most of PCD's do not."""
+    reach = np.abs(box - (offset or 0.0)).max(axis=0).astype("f4")
+    cost = float((np.spacing(reach) / 2 * stream.delivery.metres_per_unit).max())
+    if offset is not None:
+        rounding = f", which rounds them by up to {in_figures(1000 * cost)} mm" * (cost >= _HARMLESS)
+        stream.notes.append(f"the points are float32 about the offset {list(offset)}{rounding}; add it to them")
+    elif path.suffix.lower() != ".pcd":
+        return np.dtype("f8")
+    elif cost >= _HARMLESS:
+        middle = [
+            float(f"{value:.3g}") if abs(value) < 1e3 else round(value, -2) for value in box.mean(axis=0).tolist()
+        ]
+        stream.notes.append(
+            "the PCD is float64, since float32 would cost accuracy so far from the origin. PCL and Open3D's "
+            f"io.read_point_cloud cannot read that, though its t.io can; for them, give an offset such as {middle}"
+        )
+        return np.dtype("f8")
+    return np.dtype("f4")
+
+
 def _try_the_space(path: Path, cloud: Cloud) -> None:
     """On a full disk Open3D prints a line for every block that it fails to write, and no reason."""
     arrays = [cloud.xyz, *cloud.fields.values(), *([] if cloud.normals is None else [cloud.normals])]
@@ -96,21 +127,23 @@ def _try_the_space(path: Path, cloud: Cloud) -> None:
             os.posix_fallocate(file.fileno(), 0, sum(array.nbytes for array in arrays))
 
 
-def write_streamed(stream: Stream, path: Path) -> None:
+def write_streamed(stream: Stream, path: Path, offset: Offset | None = None) -> None:
     is_ply = path.suffix.lower() == ".ply"
     plan = _plan(stream, path.suffix.lower())
     normals = (NORMALS if is_ply else ("normal_x", "normal_y", "normal_z")) if stream.summary.has_normals else ()
     packed = stream.has_colour and not is_ply
     if packed:
         plan = {name: place for name, place in plan.items() if name not in COLOURS}
-    layout = [(name, "<f8") for name in ("x", "y", "z", *normals)] + [("rgb", "<u4")] * packed
+    kind = _coordinate_type(stream, np.array([stream.summary.low, stream.summary.high]), path, offset)
+    layout = [(name, kind.newbyteorder("<").str) for name in ("x", "y", "z", *normals)] + [("rgb", "<u4")] * packed
     dtype = np.dtype(layout + [(own, kind.newbyteorder("<").str) for own, kind in plan.values()])
-    header = _ply_header if is_ply else _pcd_header
+    comments = [" ".join([*OFFSET_WORDS, *map(repr, offset)])] if offset else []
+    header = partial(_ply_header if is_ply else _pcd_header, comments=comments)
     with path.open("wb") as file:
         file.write(header(dtype, 0))
         for chunk in stream.eight_bit_chunks():
             records = np.empty(len(chunk), dtype)
-            columns = dict(zip("xyz", chunk.xyz.T, strict=True))
+            columns = dict(zip("xyz", (chunk.xyz - offset if offset else chunk.xyz).T, strict=True))
             columns |= {own: chunk.fields[name] for name, (own, _) in plan.items()}
             if chunk.normals is not None:
                 columns |= dict(zip(normals, chunk.normals.T, strict=True))
@@ -129,16 +162,23 @@ def _padding(count: int, times: int) -> str:
     return " " * (times * (_COUNT_WIDTH - len(str(count))))
 
 
-def _ply_header(dtype: np.dtype, count: int) -> bytes:
+def _ply_header(dtype: np.dtype, count: int, comments: list[str]) -> bytes:
     properties = [f"property {TYPE_NAMES[dtype[name].str[1:]]} {name}" for name in dtype.names or ()]
-    start = ["ply", "format binary_little_endian 1.0", f"comment gpa{_padding(count, 1)}.", f"element vertex {count}"]
+    start = [
+        "ply",
+        "format binary_little_endian 1.0",
+        f"comment gpa {_padding(count, 1)}.",
+        *(f"comment {each}" for each in comments),
+        f"element vertex {count}",
+    ]
     return "\n".join([*start, *properties, "end_header\n"]).encode()
 
 
-def _pcd_header(dtype: np.dtype, count: int) -> bytes:
+def _pcd_header(dtype: np.dtype, count: int, comments: list[str]) -> bytes:
     names = dtype.names or ()
     lines = [
         f"# .PCD v0.7{_padding(count, 2)}",
+        *(f"# {each}" for each in comments),
         "VERSION 0.7",
         "FIELDS " + " ".join(names),
         "SIZE " + " ".join(str(dtype[name].itemsize) for name in names),

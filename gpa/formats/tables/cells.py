@@ -2,7 +2,6 @@
 
 import csv
 import re
-import zipfile
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -10,7 +9,8 @@ from itertools import islice
 from pathlib import Path
 
 from gpa.errors import InputError
-from gpa.formats.files import MEBIBYTE, read_text, size_of
+from gpa.formats.files import MEBIBYTE, read_text
+from gpa.formats.tables.workbook import read_sheet
 
 LARGEST_TABLE = 1024 * MEBIBYTE
 MOST_COLUMNS = 1000
@@ -20,6 +20,13 @@ SEPARATORS = ("\t", ";", "|", ",", BLANKS)
 NUMBER = re.compile(r"[-+−]?(?:\d(?:[\d.,]|['’ \u00a0\u202f](?=\d{3}(?!\d)))*|[.,]\d+)(?:[eEdD][-+]?\d+)?", re.ASCII)
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
 _SAMPLE = 300
+_NO_TABLES = {
+    "JSON": r"""\s*(\[\s*)?\{\s*"[^"]*"\s*:|\s*\[\s*\[""",
+    "HTML": r"(?i)\s*<(!doctype html|html)",
+    "XML": r"\s*<(\?xml|[\w:]+[^<>]*>\s*<)",
+    "a PDF": r"%PDF-",
+    "a DXF drawing": r"\s*0\s+SECTION\s",
+}
 
 
 @dataclass
@@ -29,6 +36,7 @@ class Cells:
     lines: list[int]
     comments: list[tuple[int, str]] = field(default_factory=list)
     separator: str | None = None  # None for a spreadsheet
+    shown: dict[tuple[int, int], str] = field(default_factory=dict)  # by line and column: how a name reads there
 
     def place(self, line: int) -> str:
         return f"{self.path}, {'line' if self.separator else 'row'} {line}"
@@ -54,7 +62,11 @@ def read_cells(path: Path, sheet: str | None, notes: list[str]) -> Cells:
         return _spreadsheet(path, sheet, notes)
     if suffix in (".xls", ".ods"):
         raise InputError(f"{path}: {suffix} files are not read; save the sheet as .xlsx or .csv")
-    lines = read_text(path, LARGEST_TABLE, notes).split("\n")
+    text = read_text(path, LARGEST_TABLE, notes)
+    for name, start in _NO_TABLES.items():
+        if re.match(start, text):
+            raise InputError(f"{path}: this is {name}, and not a table; export the points as CSV, one row a point")
+    lines = text.split("\n")
     try:
         return _text(path, lines)
     except csv.Error as error:
@@ -109,54 +121,13 @@ def guess_separator(lines: list[str]) -> str:
     return ","
 
 
-def _spreadsheet(path: Path, sheet: str | None, notes: list[str]) -> Cells:
-    size_of(path)
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > LARGEST_TABLE:
-                raise InputError(f"{path}: unpacks to over {LARGEST_TABLE // MEBIBYTE:,} MiB; save the table as .csv")
-        sheets, formulas = _sheets(path, values=True), _sheets(path, values=False)
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
-        raise InputError(f"{path}: not a readable .xlsx file ({error}); open it and save it again") from None
-    filled = [name for name, rows in formulas.items() if any(map(any, rows))]
-    if sheet is not None and sheet not in sheets:
-        raise InputError(f"{path}: no sheet {sheet!r}; choose one of {', '.join(sheets)}")
-    if sheet is None and len(filled) > 1:
-        notes.append(
-            f"{path}: read the first sheet, {filled[0]!r}, and not {', '.join(filled[1:])}; `sheet` chooses another"
-        )
-    name = sheet or next(iter(filled), "")
-    cells = Cells(path, [], [])
-    width = max(map(len, sheets.get(name, [])), default=0)
-    for number, (row, written) in enumerate(zip(sheets.get(name, []), formulas.get(name, []), strict=False), 1):
-        if any(formula and not value for value, formula in zip(row, written, strict=False)):
-            raise InputError(f"{cells.place(number)}: a formula has no stored value; open the file and save it again")
-        if row and row[0].startswith(COMMENT_MARKS):
+def _spreadsheet(path: Path, wanted: str | None, notes: list[str]) -> Cells:
+    sheet = read_sheet(path, wanted, (LARGEST_TABLE, MOST_COLUMNS), notes)
+    cells, width = Cells(path, [], [], shown=sheet.shown), max(map(len, sheet.rows), default=0)
+    for number, row in enumerate(sheet.rows, 1):
+        if row and row[0].startswith(COMMENT_MARKS) and (number, 0) not in sheet.shown:
             cells.comments.append((number, "\t".join(row)))
         elif any(row):
             cells.rows.append(row + [""] * (width - len(row)))
             cells.lines.append(number)
     return cells
-
-
-def _sheets(path: Path, *, values: bool) -> dict[str, list[list[str]]]:
-    import warnings
-
-    from openpyxl import load_workbook
-
-    def text(value: object, style: str | None) -> str:
-        if isinstance(value, int | float) and not isinstance(value, bool) and float(value).is_integer():
-            # A name such as 010 is often the number 10 shown with leading zeros.
-            return str(int(value)).zfill(len(style) if style and set(style) == {"0"} else 0)
-        return "" if value is None else str(value).strip()
-
-    with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
-        sheets = {}
-        for sheet in load_workbook(file, read_only=True, data_only=values).worksheets:
-            sheet.reset_dimensions()
-            sheets[sheet.title] = [
-                [text(cell.value, cell.number_format) for cell in row[:MOST_COLUMNS]] for row in sheet.rows
-            ]
-        return sheets

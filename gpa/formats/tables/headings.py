@@ -26,15 +26,16 @@ _POINT = [
 _COMPASS = {
     "x": "easting eastings east e westing rechtswert ostwert ost",
     "y": "northing northings north n southing hochwert nordwert nord",
-    "z": "height heights elevation elev el altitude alt h up u level rl höhe hoehe orthometricheight ellipsoidalheight",
+    "z": "height heights elevation elev el altitude alt h up u level rl höhe hoehe orthometricheight",
 }
 _GEOGRAPHIC = {"x": "longitude lon long lng", "y": "latitude lat"}
+_ELLIPSOIDAL = "ellipsoidalheight ellipsoidheight ellheight"
 SIGMA_SPELLINGS = "sigma σ sd std stddev stdev standarddeviation"
-_SIGMA_WORDS = ("s", "sd", "sig", "sigma", "std", "stddev", "stdev", "σ")
+_SIGMA_WORDS = ("s", "sd", "sig", "sigma", "std", "stddev", "stdev", "σ", "rms")
 _SIGMA_AXES = {
     "sx": ("x", "e", "east", "easting"),
     "sy": ("y", "n", "north", "northing"),
-    "sz": ("z", "h", "u", "up", "height"),
+    "sz": ("z", "h", "u", "up", "height", "elevation", "elev"),
 }
 
 Vocabulary = dict[str, tuple[str, int]]
@@ -49,8 +50,8 @@ def vocabulary(roles: dict[str, list[str]]) -> Vocabulary:
 _COORDINATES = {
     **{
         axis: [
-            f"{axis} {axis}coord {axis}coordinate coord{axis} pos{axis} "
-            f"{axis}pos {_COMPASS[axis]} {_GEOGRAPHIC.get(axis, '')}"
+            f"{axis} {axis}coord {axis}coordinate coord{axis} pos{axis} {axis}pos {_COMPASS[axis]}",
+            _GEOGRAPHIC.get(axis, _ELLIPSOIDAL),
         ]
         for axis in AXES
     },

@@ -1,5 +1,6 @@
 """Which rows of a table are data, and which column is what. Where that is ambiguous, it is asked, not guessed."""
 
+import json
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -8,10 +9,11 @@ from pathlib import Path
 
 from gpa.errors import InputError, counted, listing
 from gpa.formats.tables.cells import BLANKS, COMMENT_MARKS, NUMBER, SEPARATORS, Cells, numbers_in, split
-from gpa.formats.tables.headings import SKIP, TARGET_HEIGHT, UNIT_COLUMN, Heading, Vocabulary, heading
+from gpa.formats.tables.headings import AXES, SKIP, TARGET_HEIGHT, UNIT_COLUMN, Heading, Vocabulary, heading
 from gpa.geometry.units import METRES, Unit, Units, unit_named
 
 _DEEPEST_HEADER = 200
+_MICMAC = {"N": "point", "Ix": "sx", "Iy": "sy", "Iz": "sz", "S": SKIP}
 _GEOGRAPHIC_CRS = re.compile(
     r"\bEPSG:\s*4\d{3}\b|\+proj=(longlat|latlon)|^\W*GEOG(CS|CRS)|CoordinateSystem: GEOG", re.IGNORECASE
 )
@@ -41,7 +43,12 @@ class TableSpec:
     def advice(self, columns: list[str]) -> str:
         if self.columns_flag:
             return f"{self.columns_flag} {','.join(columns)}"
-        return f"{{file: {self.path.name}, columns: [{', '.join(columns)}]}}"
+        name = (
+            self.path.name
+            if re.fullmatch(r"[\w. -]+", self.path.name)
+            else json.dumps(self.path.name, ensure_ascii=False)
+        )
+        return f"{{file: {name}, columns: [{', '.join(columns)}]}}"
 
 
 @dataclass(frozen=True)
@@ -80,10 +87,12 @@ def find_layout(cells: Cells, spec: TableSpec, kind: Kind, notes: list[str]) -> 
         header_line, titles = found
         start = sum(line <= header_line for line in cells.lines[: _DEEPEST_HEADER + 1])
     else:
-        header_line, titles, start = 0, [], _first_data_row(cells, kind)
+        header_line, titles, start = 0, [], _first_data_row(cells, spec, kind)
     headings = _headings(titles, kind)
-    if found and start < len(cells.rows) and (units := _units_row(cells.rows[start])):
-        headings = [Heading(each.role, each.rank, units.get(index, each.unit)) for index, each in enumerate(headings)]
+    if spec.assumed.units.horizontal.is_angle:  # degrees, and their own heights, then come before a grid's columns
+        headings = [replace(each, rank=-each.rank) if each.role in AXES else each for each in headings]
+    if found and start < len(cells.rows) and (units := _units_row(cells.rows[start], headings, kind)):
+        headings = [_with_unit(each, units.get(index, "")) for index, each in enumerate(headings)]
         start += 1
     data = [(row, line) for row, line in zip(cells.rows[start:], cells.lines[start:], strict=True) if row != titles]
     if not data:
@@ -100,7 +109,7 @@ def find_layout(cells: Cells, spec: TableSpec, kind: Kind, notes: list[str]) -> 
     if spec.columns is not None:
         layout.columns, width = _given(spec, kind), len(spec.columns)
     elif found:
-        layout.columns, width = _from_header(cells.place(header_line), titles, headings, spec, kind, notes), len(titles)
+        layout.columns, width = _from_header(cells.place(header_line), layout, headings, spec, kind, notes), len(titles)
     else:
         layout.columns = _guessed(cells, layout, spec, kind)
         width = len(layout.columns)
@@ -115,7 +124,8 @@ def find_layout(cells: Cells, spec: TableSpec, kind: Kind, notes: list[str]) -> 
 def _headings(titles: Sequence[str], kind: Kind) -> list[Heading]:
     found = [heading(title, kind.words) for title in titles]
     firsts = [re.split(r"[\W_]", title.strip().casefold())[0] for title in titles]
-    if "z" not in firsts or heading(TARGET_HEIGHT, kind.words).role is None:
+    has_a_z = any(each.role == "z" and first != "height" for first, each in zip(firsts, found, strict=True))
+    if not has_a_z or heading(TARGET_HEIGHT, kind.words).role is None:
         return found
     is_height = [first == "height" and each.role == "z" for first, each in zip(firsts, found, strict=True)]
     return [replace(each, role=TARGET_HEIGHT) if own else each for each, own in zip(found, is_height, strict=True)]
@@ -131,6 +141,8 @@ def _header(cells: Cells, kind: Kind, any_words: bool) -> tuple[int, list[str]] 
     for line, text in cells.comments:
         if line < limit:
             text = text.lstrip("".join(COMMENT_MARKS) + " ")
+            if of_micmac := re.fullmatch(r"F\s*=\s*(.*\bX\b.*)", text):
+                text = " ".join(_MICMAC.get(word, word) for word in of_micmac[1].split())
             candidates += [(line, split(text, each), True) for each in (cells.separator or "\t", *SEPARATORS)]
     best: tuple[tuple[bool, bool, int, int], list[str]] | None = None
     for line, row, commented in candidates:
@@ -156,9 +168,23 @@ def _units_rejoined(row: list[str], kind: Kind) -> list[str]:
     return joined
 
 
-def _units_row(row: list[str]) -> dict[int, str]:
-    units = {index: unit for index, cell in enumerate(row) if (unit := unit_named(cell))}
-    return units if len(units) >= 2 and not numbers_in(row) else {}
+def _units_row(row: list[str], headings: list[Heading], kind: Kind) -> dict[int, str]:
+    """By column. It has no numbers, and under every value a unit, or something in brackets."""
+    if len(row) == len(headings) - len(kind.names):  # between blanks, the names have no cells
+        row = [""] * len(kind.names) + row
+    cells = {index: cell for index, cell in enumerate(row[: len(headings)]) if cell}
+    values = [cells.get(index, "") for index, each in enumerate(headings) if each.role in kind.values]
+    is_unit = [
+        bool(unit_named(cell.strip("[]()")) or cell.startswith(("[", "(")) or (cell == "-" and not row[0]))
+        for cell in values
+    ]
+    return cells if sum(is_unit) >= min(2, len(kind.values)) and not numbers_in(row) else {}
+
+
+def _with_unit(found: Heading, cell: str) -> Heading:
+    if unit := unit_named(re.sub(r"(\^?2|²)$", "", cell.strip("[]()"))):
+        return Heading(found.role, found.rank, unit)
+    return replace(found, strange_unit=cell) if cell.strip("[]()-") else found
 
 
 def _trimmed(row: list[str]) -> list[str]:
@@ -168,17 +194,17 @@ def _trimmed(row: list[str]) -> list[str]:
     return row[:end]
 
 
-def _first_data_row(cells: Cells, kind: Kind) -> int:
+def _first_data_row(cells: Cells, spec: TableSpec, kind: Kind) -> int:
     """Rows above it are titles. One with numbers in a data row's places is data, however faulty."""
     width = Counter(len(row) for row in cells.rows[:1000]).most_common(1)[0][0] if cells.rows else 0
     for index, row in enumerate(cells.rows):
         if numbers_in(row) >= len(kind.values) or (numbers_in(row) and len(row) == width):
             if index and len(_trimmed(cells.rows[index - 1])) == len(_trimmed(row)) and cells.separator != BLANKS:
                 titles = listing(map(repr, cells.rows[index - 1]))
-                raise InputError(
-                    f"{cells.place(cells.lines[index - 1])}: the headings {titles} are not known; "
-                    f"rename them, or say what they are with columns: [{', '.join(kind.usual)}]"
-                )
+                guess = _likely_columns(cells.rows[index:], kind)[0]
+                named = f", or check and use {spec.advice(guess)}" * (not kind.missing(set(guess)))
+                fault = f"the headings {titles} are not known"
+                raise InputError(f"{cells.place(cells.lines[index - 1])}: {fault}; rename them{named}")
             return index
     if cells.rows:
         raise InputError(f"{cells.path}: no rows of numbers were found; it needs rows of {', '.join(kind.usual)}")
@@ -202,16 +228,19 @@ def _given(spec: TableSpec, kind: Kind) -> dict[str, int]:
 
 
 def _from_header(
-    place: str, titles: list[str], headings: list[Heading], spec: TableSpec, kind: Kind, notes: list[str]
+    place: str, layout: Layout, headings: list[Heading], spec: TableSpec, kind: Kind, notes: list[str]
 ) -> dict[str, int]:
-    columns: dict[str, int] = {}
+    titles, first_row, columns = layout.titles, layout.rows[0], dict[str, int]()
     for index, each in sorted(enumerate(headings), key=lambda pair: pair[1].rank):
         if each.role is not None:
             columns.setdefault(each.role, index)
     roles = {index: role for role, index in columns.items()}
     missing = kind.missing(set(columns))
-    spare = iter(missing)
-    suggestion = [roles.get(index) or next(spare, SKIP) for index in range(len(_trimmed(titles)))]
+    suggestion = [roles.get(index, SKIP) for index in range(len(_trimmed(titles)))]
+    for role in missing:  # a value can only be where numbers are
+        spare = [index for index, own in enumerate(suggestion) if own == SKIP]
+        if spare := [index for index in spare if role in kind.names or numbers_in(first_row[index : index + 1])]:
+            suggestion[spare[0]] = role
     for index, each in enumerate(headings):
         if each.role is None:
             continue
@@ -219,7 +248,7 @@ def _from_header(
         if index != chosen and each.rank == headings[chosen].rank:
             raise InputError(
                 f"{place}: both {titles[chosen]!r} and {titles[index]!r} could be {each.role}; "
-                f"say which with {spec.advice(suggestion)}"
+                + (f"say which with {spec.advice(suggestion)}" if not kind.missing(set(suggestion)) else "remove one")
             )
         if each.strange_unit and each.role in kind.lengths and spec.units is None:
             raise InputError(
@@ -227,7 +256,7 @@ def _from_header(
             )
     if missing:
         named = f", or name the columns with {spec.advice(suggestion)}"
-        remedy = "add it" + (named if next(spare, None) is None else "")
+        remedy = "add it" + named * (not kind.missing(set(suggestion)))
         raise InputError(
             f"{place}: no {' or '.join(missing)} column among {listing(map(repr, _trimmed(titles)), 10)}; {remedy}"
         )
@@ -237,9 +266,9 @@ def _from_header(
     return columns
 
 
-def _guessed(cells: Cells, layout: Layout, spec: TableSpec, kind: Kind) -> dict[str, int]:
-    """Without a header, only names and coordinates, with nothing else, are taken on trust."""
-    sample = layout.rows[:1000]
+def _likely_columns(rows: list[list[str]], kind: Kind) -> tuple[list[str], bool]:
+    """A role for each column; and whether they are names and coordinates with nothing else, and so beyond doubt."""
+    sample = rows[:1000]
     width = Counter(len(_trimmed(row)) for row in sample if numbers_in(row) >= len(kind.values)).most_common(1)
     count = width[0][0] if width else len(sample[0])
     columns = [[row[index] for row in sample if index < len(row) and row[index]] for index in range(count)]
@@ -251,21 +280,37 @@ def _guessed(cells: Cells, layout: Layout, spec: TableSpec, kind: Kind) -> dict[
     names, values = len(kind.names), len(kind.values)
     if count == names + values:
         if all(numeric[names:]) and not any(fractional[:names]):
-            return {role: index for index, role in enumerate(kind.usual)}
+            return kind.usual, True
         if names == 1 and all(numeric[:-1]) and not numeric[-1]:
-            return {role: index for index, role in enumerate([*kind.values, *kind.names])}
+            return [*kind.values, *kind.names], True
 
+    guess, numbers = [SKIP] * count, [index for index in range(count) if numeric[index]]
     starts = [index for index in range(count - values + 1) if all(numeric[index : index + values])]
-    first = next((index for index in starts if fractional[index]), starts[0] if starts else max(count - values, 0))
-    guess = [SKIP] * first + list(kind.values) + [SKIP] * (count - first - values)
-    name_places = list(range(first))[-names:] or [index for index in range(count) if not numeric[index]][-names:]
-    for index, role in zip(reversed(name_places), reversed(kind.names), strict=False):
+    first = next((index for index in starts if fractional[index]), starts[-1] if starts else None)
+    places = numbers[-values:] if first is None else list(range(first, first + values))
+    free = [index for index in range(count) if index not in places]
+    before = [index for index in free if places and index < places[0]]
+    named = (
+        before[-names:] if len(before) >= names else sorted(free, key=lambda index: (numeric[index], -index))[:names]
+    )
+    for index, role in (
+        *zip(places, kind.values, strict=False),
+        *zip(sorted(named), kind.names[-len(named) :], strict=False),
+    ):
         guess[index] = role
-    place = cells.place(layout.lines[0])
-    if count < values + names and len(name_places) == names - 1 == 0 and count == values:
+    return guess, False
+
+
+def _guessed(cells: Cells, layout: Layout, spec: TableSpec, kind: Kind) -> dict[str, int]:
+    """Without a header, only names and coordinates, with nothing else, are taken on trust."""
+    guess, is_certain = _likely_columns(layout.rows, kind)
+    if is_certain:
+        return {role: index for index, role in enumerate(guess)}
+    place, count = cells.place(layout.lines[0]), len(guess)
+    if kind.missing(set(guess)) == list(kind.names) == ["point"]:
         remedy = f"add a name to each row, or number the rows 1, 2, 3 with {spec.advice(guess)}"
         raise InputError(f"{place}: {count} numbers a row and no names; {remedy}")
-    if count < values + names:
+    if kind.missing(set(guess)):
         raise InputError(f"{place}: {counted(count, 'column')} and no header; the table needs {', '.join(kind.usual)}")
     remedy = f"add a header line, or check and use {spec.advice(guess)}"
     raise InputError(f"{place}: {count} columns and no header, so it is unclear which is which; {remedy}")

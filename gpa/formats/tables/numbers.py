@@ -8,8 +8,7 @@ import numpy as np
 from gpa.errors import InputError
 from gpa.geometry.arrays import LARGEST_COORDINATE, Floats
 
-# Cells that say "no value". NaN is not among them: it usually comes from a failed calculation.
-_EMPTY = ("", "-")
+_EMPTY = ("", "-", "nan", "na", "n/a")  # cells that say "no value"
 _PLAIN_CHARACTERS = re.compile(r"[-+.eE0-9]*")
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'’ \u00a0\u202f])\d{3}(\1\d{3})*", re.ASCII)
@@ -68,7 +67,7 @@ def _decimal_mark(columns: dict[str, list[str]], place: Place, separator: str | 
 
 
 def _number(cell: str, mark: str, place: Place, role: str, row: int) -> float:
-    if cell in _EMPTY:
+    if cell.lower() in _EMPTY:
         return np.nan
     whole, found, fraction = cell.replace("−", "-").partition(mark)
     if grouped := _GROUPED.fullmatch(whole):

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gpa.errors import InputError, counted, listing
+from gpa.errors import InputError, composed, counted, listing
 from gpa.formats.tables import headings
 from gpa.formats.tables.cells import Cells, numbers_in, read_cells
 from gpa.formats.tables.headings import AXES, COVARIANCES, SIGMAS, TARGET_HEIGHT, UNIT_COLUMN
@@ -46,6 +47,13 @@ class Columns:
             if any(cells):
                 found[title if title and title not in found else f"column {index + 1}"] = cells
         return found
+
+    def only(self, rows: Bools) -> "Columns":
+        layout = replace(
+            self.layout, rows=list(compress(self.layout.rows, rows)), lines=list(compress(self.layout.lines, rows))
+        )
+        names = {role: list(compress(own, rows)) for role, own in self.names.items()}
+        return Columns(self.cells, layout, names, {role: values[rows] for role, values in self.numbers.items()})
 
     def refuse(self, bad: Bools, problem: str) -> None:
         if bad.any():
@@ -89,7 +97,7 @@ class Table:
 
     def rows(self, chosen: Bools) -> "Table":
         def pick(values: list) -> list:
-            return [value for value, keep in zip(values, chosen.tolist(), strict=True) if keep]
+            return list(compress(values, chosen))
 
         scans = None if self.scans is None else pick(self.scans)
         arrays = {name: getattr(self, name)[chosen] for name in ("xyz", "covariance", "weight", "height")}
@@ -102,7 +110,12 @@ def read_columns(spec: TableSpec, kind: Kind, notes: list[str], cells: Cells | N
     layout = find_layout(cells, spec, kind, notes)
     text = {role: [row[index] for row in layout.rows] for role, index in layout.columns.items()}
     roles = [role for role in dict.fromkeys(("scan", "point", *kind.names)) if role in text]
-    names = {role: list(map(unguarded, text.pop(role))) for role in roles}
+    for role in roles if cells.shown else ():
+        text[role] = [
+            cells.shown.get((line, layout.columns[role]), own)
+            for line, own in zip(layout.lines, text[role], strict=True)
+        ]
+    names = {role: [composed(unguarded(name)) for name in text.pop(role)] for role in roles}
     names.setdefault("point", [str(number + 1) for number in range(len(layout.rows))])
 
     def place(role: str, row: int) -> str:
@@ -254,8 +267,12 @@ def _table(columns: Columns, spec: TableSpec, notes: list[str], *, is_control: b
     unknown = np.isnan(xyz)
     if is_control:
         columns.refuse(all_in_row(unknown), "no coordinate at all; give one, or remove the row")
+    elif (is_unseen := all_in_row(unknown)).any() and not is_unseen.all():
+        lines = listing(np.array(columns.layout.lines)[is_unseen])
+        notes.append(f"{spec.path}: {counted(int(is_unseen.sum()), 'row')} without coordinates left out: line {lines}")
+        return _table(columns.only(~is_unseen), spec, notes, is_control=False)
     else:
-        columns.refuse(any_in_row(unknown), "a coordinate is empty; give x, y and z, or remove the row")
+        columns.refuse(any_in_row(unknown), "a coordinate is empty or NaN; give x, y and z, or remove the row")
 
     covariance = np.full((len(xyz), 3, 3), np.nan)
     for roles in (("sigma",), SIGMAS, COVARIANCES):  # the fuller statement wins in a row that has several
