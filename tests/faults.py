@@ -143,6 +143,13 @@ def labels_of_each_scans_own(wrong=True, seed=0):
     return gpa.adjust(network.ties())
 
 
+def spheres_smaller_than_stated(wrong=True, seed=0):
+    random, centres = np.random.default_rng(seed), block(seed).points
+    towards = random.normal(size=(10, 400, 3)) - 2 * centres[:, None] / np.linalg.norm(centres, axis=1)[:, None, None]
+    xyz = centres[:, None] + (0.071 if wrong else 0.0725) * towards / np.linalg.norm(towards, axis=2, keepdims=True)
+    return gpa.register({"S0": random.normal(xyz, 0.001).reshape(-1, 3)}, targets={"spheres": 0.145}, threads=1)
+
+
 def fixed_scan_that_has_moved(wrong=True, seed=0):
     network = block(seed)
     poses = network.poses | {"S1": pose([0, 0, 0], [0.03 * wrong, 0, 0]) @ network.poses["S1"]}

@@ -40,6 +40,7 @@ CASES = [
     ("fixed-contradicted", faults.control_beside_the_fixed_scans, "", ""),
     ("fixed-contradicted", cloud_faults.fixed_scan_beside_its_cloud, "S1", ""),
     ("labels-reused", faults.labels_of_each_scans_own, "S0 S1", ALL_POINTS),
+    ("spheres-of-another-size", faults.spheres_smaller_than_stated, "", ""),
     ("scans-upside-down", faults.swapped_labels_on_a_symmetric_link, "S4", ""),
     ("control-from-a-run", faults.points_of_a_run_as_control, "", ""),
     ("measurements-unused", faults.distance_in_a_lost_scan, "S4", "P8 P9"),

@@ -19,6 +19,7 @@ _STEEPEST = np.cos(np.radians(78))
 _MOST_MISFIT = 0.3  # of half the contrast
 _SQUARE = np.radians(8)  # how far the edges may be from a right angle
 _TILES_WITHIN = 1.0
+_UNMODELLED = 0.015  # of the points' spacing: no beam blurs an edge exactly as the pattern has it
 
 
 @dataclass(frozen=True)
@@ -87,10 +88,10 @@ def find_checkerboards(held: Held, thinned: Held, scanner: Floats) -> Iterator[T
 
 
 def _is_among_tiles(others: Floats) -> bool:
-    """On a chequered floor a corner has others along both its edges, which are the first two axes of `others`."""
+    """On a chequered floor a corner has others along its edges, which are the first two axes of `others`."""
     distances = lengths(others)
     near = others[(distances > 0) & (distances < _TILES_WITHIN)]
-    return bool((np.abs(near[:, :2]) > 0.995 * lengths(near)[:, None]).any(axis=0).all())
+    return bool((np.abs(near[:, :2]) > 0.995 * lengths(near)[:, None]).sum() > 1)
 
 
 def _fit(points: Floats, shades: Floats, scanner: Floats, place: Floats) -> tuple[Target, Floats] | None:
@@ -216,5 +217,12 @@ def _centre_covariance(pattern: _Pattern, uv: Floats, shades: Floats) -> Floats:
     leverage = np.minimum(((jacobian @ cofactor) * jacobian).sum(axis=1), 0.7)
     influence = (cofactor @ jacobian.T)[:2]
     covariance = (influence * ((residuals / (1 - leverage)) ** 2 + 1e-6)) @ influence.T
+    # A stain or a cable errs over a whole stretch of an edge, so the residuals are also summed by stretches.
+    offsets = uv - pattern.terms[:2]
+    edge = np.rint((np.arctan2(offsets[:, 1], offsets[:, 0]) - pattern.terms[2]) / (np.pi / 2)).astype(int) % 4
+    stretch = 3 * edge + np.minimum(3 * lengths(offsets) / lengths(offsets).max(), 2).astype(int)
+    pulls = np.array([np.bincount(stretch, own * residuals, 12) for own in influence])
+    covariance += np.eye(2) * max(np.linalg.eigvalsh(pulls @ pulls.T - 2 * covariance)[1], 0.0)
+    covariance += np.eye(2) * _UNMODELLED**2 * np.pi * squared(offsets).max() / len(uv)
     normals = np.array([-np.sin(pattern.terms[2:4]), np.cos(pattern.terms[2:4])])
     return covariance + (normals * gaps**2 / 12) @ normals.T

@@ -9,17 +9,19 @@ from gpa.adjustment.observed import Observed
 from gpa.adjustment.placing import frame_for
 from gpa.adjustment.stations import fixed_scans
 from gpa.errors import ControlError, listing
-from gpa.geometry.arrays import rms
+from gpa.geometry.arrays import Ints, rms
+from gpa.geometry.transform import moved
 from gpa.geometry.weights import mean_variance
 from gpa.pairwise.slips import SWAPPED_REMEDY
-from gpa.targets.constellations import ANY_KIND, Constellation, triangles_by_their_edges
-from gpa.targets.readings import CERTAIN, Choice, choose, readings_from
+from gpa.targets.constellations import ANY_KIND, Constellation, may_be_one, triangles_by_their_edges
+from gpa.targets.readings import CERTAIN, Choice, Reading, choose, readings_from
 from gpa.targets.tracks import Tracks
 
 # Control may be worse than it says, and a map grid that nobody has named scales it by some 100 ppm.
 # Each try allows a sigma in metres, and another as a share of the control's size.
 _TRIES = ((0.002, 5e-5), (0.01, 3e-4))
 _WORK, _MOST_POINTS = 1e9, 5000
+_NEAR_MISS = 0.5  # metres
 
 
 def control_names(tracks: Tracks, observed: Observed, own: Mapping[int, str]) -> tuple[dict[int, str], list[str]]:
@@ -48,7 +50,11 @@ def control_names(tracks: Tracks, observed: Observed, own: Mapping[int, str]) ->
                 raise ControlError(f"the control matches the points only when mirrored: {SWAPPED_REMEDY}")
         if choice:
             is_ambiguous |= not choice.is_clear
-            names |= {int(points[a]): control.points[rows[b]] for a, b in choice.best.pairs if choice.is_clear}
+            names |= {
+                int(points[a]): control.points[rows[b]]
+                for a, b in _with_near_misses(union, known, choice.best)
+                if choice.is_clear
+            }
     partial = np.array(control.points)[~control.known.all(axis=1) & ~has_a_name]
     notes = [f"{listing(partial)} cannot be matched by geometry without all three coordinates"] * bool(len(partial))
     if names or has_a_name.any():
@@ -58,6 +64,15 @@ def control_names(tracks: Tracks, observed: Observed, own: Mapping[int, str]) ->
         raise ControlError(f"{fault}; add a control point that breaks the pattern")
     fault = f"too few of its {len(rows)} whole points match the scans' points beyond chance, by their distances"
     raise ControlError(f"{fault}; at least 3, and better 4, must be targets that were seen. Check its unit and its crs")
+
+
+def _with_near_misses(union: Constellation, known: Constellation, reading: Reading) -> Ints:
+    """A control point that is wrong by decimetres still takes its target, so that the tests can name it."""
+    distances, nearest = union.tree.query(moved(reading.first_from_second, known.xyz), 2)
+    is_near = (distances[:, 0] < _NEAR_MISS) & (5 * distances[:, 0] < distances[:, 1])
+    is_near &= may_be_one(union.kind[nearest[:, 0]], known.kind) & ~np.isin(nearest[:, 0], reading.pairs[:, 0])
+    is_near[reading.pairs[:, 1]] = False
+    return np.vstack([reading.pairs, np.column_stack([nearest[is_near, 0], np.flatnonzero(is_near)])])
 
 
 def _choice(union: Constellation, known: Constellation, needed: float, work: float) -> Choice | None:

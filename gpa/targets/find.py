@@ -1,6 +1,6 @@
 """The search for targets in one scan, and why it found none."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from gpa.targets.held import Chunk, Held, apart
 from gpa.targets.target import Sought, Target
 
 _USUAL_BOARD = 0.15  # metres
+_OTHER_SIZE = 0.015  # beams that enter plastic account for less; the usual 139 and 145 mm differ by 0.04
 
 
 @dataclass(frozen=True)
@@ -43,11 +44,23 @@ def find_targets(chunks: Callable[[], Iterable[Chunk]], sought: Sought, scanner:
         else:
             notes.append("it has no intensity or colour to show checkerboards by; export it with its intensity")
             is_bad_input |= not sought.spheres
+    notes += filter(None, [other_size(found)])
     if not found and not notes:
         notes += _too_coarse(held, sought)
     found = [replace(each, covariance=(each.covariance + each.covariance.T) / 2) for each in found]
     by_bearing = sorted(found, key=lambda each: np.arctan2(*(each.xyz - scanner)[1::-1]))
     return Found(by_bearing, notes, is_bad_input and not found)
+
+
+def other_size(found: Sequence[Target]) -> str | None:
+    """One sphere says little of its size, but all of them together say much."""
+    for size in sorted({each.size for each in found if each.free_size}):
+        free, sigmas = np.transpose([each.free_size for each in found if each.free_size and each.size == size])
+        mean, sigma = np.average(free, weights=sigmas**-2), (sigmas**-2).sum() ** -0.5
+        if abs(mean - size) > _OTHER_SIZE * size + 2 * sigma:
+            fault = f"the spheres of {1000 * size:g} mm measure {1000 * mean:.1f} mm (σ {1000 * sigma:.1f} mm)"
+            return f"{fault}, which moves their centres along each sight; check the diameter"
+    return None
 
 
 def _too_coarse(held: Held, sought: Sought) -> list[str]:

@@ -9,7 +9,7 @@ from gpa.targets.held import Held, apart, slots
 
 # In metres. The smallest targets in use are 75 mm wide, and a window of the thinned points is about that.
 _VOXEL, SPACING, _WIDEST = 0.035, 0.013, 0.1
-_NEIGHBOURS = 48
+_NEIGHBOURS = 32
 _STEPS_AN_OCTAVE = 32
 # Black returns a tenth of what white does. Scanners that compress their scale still leave this ratio above its floor.
 _CONTRAST = 1.35

@@ -28,6 +28,7 @@ class Matched:
     tracks: Tracks
     undecided: list[Attempt]
     extra_variance: float  # that the sightings show beyond their own
+    overruled: list[int]  # scans that were joined against their starting poses
 
 
 def match(unnamed: Unnamed, judge: Judge | None = None) -> Matched:
@@ -38,7 +39,7 @@ def match(unnamed: Unnamed, judge: Judge | None = None) -> Matched:
     for members in list(tracks.members.values()):
         while len(members) > 1 and _gather(tracks, members):
             pass
-    return Matched(tracks, growth.undecided, extra)
+    return Matched(tracks, growth.undecided, extra, growth.overruled)
 
 
 def _extra_variance(unnamed: Unnamed) -> float:

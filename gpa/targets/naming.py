@@ -10,6 +10,7 @@ import numpy as np
 from gpa.adjustment.observed import Observed
 from gpa.adjustment.options import Options
 from gpa.errors import InputError, counted, in_figures, listing
+from gpa.findings import Finding
 from gpa.geometry.arrays import Bools, Floats
 from gpa.geometry.models.model import SCALE, TILTS
 from gpa.geometry.weights import mean_variance
@@ -21,7 +22,7 @@ from gpa.targets.matching import Matched, match
 from gpa.targets.tracks import Unnamed
 
 MATCH_POINTS = ("names", "geometry")
-_REMEDY = "give it a starting pose or more targets, or set match_clouds: true"
+_REMEDY = "give it more targets or a good starting pose, or set match_clouds: true"
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,10 @@ def name_by_geometry(observed: Observed, labels: Labels, judge: Judge | None = N
     reasons = _reasons(matched, ties.scans) if not labels.persist.any() else _undecided(matched, ties.scans)
     bare = (name for name in observed.more_scans if name not in ties.scans)
     reasons |= dict.fromkeys(bare, "has no targets; give it some, or set match_clouds: true")
+    if overruled := [ties.scans[scan] for scan in matched.overruled]:
+        fault = f"the points of {listing(overruled)} match far from their starting poses, and the scans were put there"
+        doubt = Finding("poses-overruled", fault, "check which is right", overruled)
+        observed = replace(observed, doubts=(*observed.doubts, doubt))
     return replace(observed, ties=named, matches=matches, unmatched=reasons, notes=(*observed.notes, *notes))
 
 
@@ -107,8 +112,11 @@ def _undecided(matched: Matched, scans: Sequence[str]) -> dict[str, str]:
 
 
 def _readings_in_words(attempt: Attempt, own: int, group_from_scan: Floats, other_name: str) -> str:
+    if attempt.is_against_the_poses:
+        fault = f"fits {other_name} by {len(attempt.choice.best)} points, but far from its starting pose"
+        return f"{fault}, as a copy of their layout would"
     if not attempt.choice.rivals:
-        return f"fits {other_name} only by a pattern of points that occurs in more than one place"
+        return f"fits {other_name} only by a pattern of points that is regular, or occurs in more than one place"
     first, second = (group_from_scan[scans[0]] for scans in attempt.scans)
     ways = []
     for reading in attempt.readings[:2]:

@@ -11,6 +11,7 @@ from gpa.geometry.transform import homogeneous, moved, skew
 from gpa.targets.constellations import Constellation, may_be_one
 
 GATE = 25.9  # χ² of three coordinates, which one true match in 100,000 exceeds
+_ODDS_OF_THE_GATE = 1e5
 CERTAIN = 7.0  # the log of the odds that a reading needs: a thousand to one
 _UPRIGHT = np.cos(np.radians(5))
 # Half of all jobs are taken to stand upright, which one chance reading in 500 does.
@@ -60,6 +61,32 @@ def choose(readings: list[Reading], needed: float, *, stands_upright: bool) -> C
     others = np.vstack([np.zeros((0, 2), np.intp), *(each.pairs for each in rivals)])
     is_own = ~np.isin(best.pairs[:, 0], others[:, 0]) & ~np.isin(best.pairs[:, 1], others[:, 1])
     return Choice(best, sorted(rivals, key=lambda each: -each.score), best.pairs[is_own])
+
+
+def in_a_lattice(first: Constellation, second: Constellation, reading: Reading) -> Bools:
+    """By match: whether one step leads from it and from another match to further points, on either side.
+
+    Such a pattern may go on beyond what either scan sees, where no rival can show.
+    """
+    return _steps_recur(first, reading.pairs[:, 0], reading) | _steps_recur(second, reading.pairs[:, 1], reading)
+
+
+def _steps_recur(points: Constellation, rows: Ints, reading: Reading) -> Bools:
+    from scipy.spatial import cKDTree
+
+    is_in = np.zeros(len(rows), bool)
+    if len(rows) <= _MOST_PROBES:  # among more, steps recur by chance
+        near = points.tree.query(points.xyz[rows], min(len(points), _MOST_PROBES))[1][:, 1:]
+        start, end = np.repeat(np.arange(len(rows)), near.shape[1]), near.ravel()
+        kinds = points.kind[np.column_stack([rows[start], end])]
+        sigma = np.sqrt(max(reading.squares.sum() / (3 * len(rows) - 6), 2 * points.variance[rows].min()))
+        steps = cKDTree(points.xyz[end] - points.xyz[rows[start]])
+        # Where steps recur only to k sigmas, a shifted copy still fits once in k to the power of the redundancy.
+        sigmas = max(np.sqrt(2 * GATE), _ODDS_OF_THE_GATE ** (1 / (3 * len(rows) - 6)))
+        alike = steps.query_pairs(sigmas * sigma, output_type="ndarray")
+        alike = alike[(kinds[alike[:, 0]] == kinds[alike[:, 1]]).all(axis=1) & (np.diff(start[alike])[:, 0] != 0)]
+        is_in[start[alike]] = True
+    return is_in
 
 
 def readings_from(first: Constellation, second: Constellation, triangles: Ints) -> list[Reading]:

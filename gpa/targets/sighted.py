@@ -7,9 +7,10 @@ import numpy as np
 
 from gpa.adjustment.observed import Observed
 from gpa.errors import InputError, counted, listing
+from gpa.findings import Finding
 from gpa.geometry.arrays import Floats
 from gpa.network.ties import Ties
-from gpa.targets.find import Found
+from gpa.targets.find import Found, other_size
 from gpa.targets.naming import Labels
 from gpa.targets.target import SPHERE, Target
 
@@ -37,7 +38,8 @@ def with_targets(
     causes: dict[str, list[str]] = {}
     for scan, own in found.items():
         for note in own.notes:
-            causes.setdefault(note, []).append(scan)
+            if note != other_size(own.targets):
+                causes.setdefault(note, []).append(scan)
     notes = [f"{listing(scans, 3)}: {note}" for note, scans in causes.items()]
     if not sighted:
         why = notes[0] if notes else "check the diameter, and that the clouds are not thinned"
@@ -58,4 +60,8 @@ def with_targets(
     kinds = [each.target.kind + f" {each.target.size}" * (each.target.kind == SPHERE) for each in sighted]
     more = np.zeros(len(sighted), bool)
     labels = Labels(np.append(labels.persist, more), [*labels.kinds, *kinds], np.append(labels.is_found, ~more))
-    return replace(observed, ties=joined, notes=(*observed.notes, *notes)), labels
+    doubts = [
+        Finding("spheres-of-another-size", fault)
+        for fault in filter(None, [other_size([each.target for each in sighted])])
+    ]
+    return replace(observed, ties=joined, notes=(*observed.notes, *notes), doubts=(*observed.doubts, *doubts)), labels

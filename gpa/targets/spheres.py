@@ -19,7 +19,8 @@ _MOST_NOISE = 0.055
 _OFF_SIZE, _OFF_SHAPE = 0.02, 0.012
 _DEPTH_BIAS = 0.0015  # a beam of some width reads a curved surface too far; 0.1 mm for a beam of 7 mm on 145 mm
 _FARTHEST_SCANNER = 1000.0  # metres
-# Points about the sphere, against those on it. A stem gives a twentieth, and a floor that it touches up to a fifth.
+_DOME = 0.85  # a plane that passes nearer to the centre than this cuts the sphere
+# Points about the sphere, against those on it. A stem gives a twentieth.
 _A_COLLAR, _A_PIPE = 0.35, 0.25
 
 
@@ -31,16 +32,17 @@ def find_spheres(held: Held, thinned: Held, diameter: float, scanner: Floats) ->
         sight = scanner - held.origin - centre
         sight = sight / lengths(sight) if radius < lengths(sight) < _FARTHEST_SCANNER else np.zeros(3)
         if fitted := _fit((points[:, :3] - centre) / radius, sight):
-            shift, covariance, residuals, towards = fitted
+            shift, covariance, residuals, towards, (excess, sigma) = fitted
             seen = ((points[:, :3] - centre) / radius - shift) @ facing(towards).T
             picture = picture_of(seen[:, :2], np.clip(seen[:, 2], -0.5, 1.0), 1.5)
             place = held.origin + centre + radius * shift, radius**2 * covariance
-            found.append(Target(SPHERE, *place, len(residuals), diameter, radius * rms(residuals[:, None]), picture))
+            sizes, free = (diameter, radius * rms(residuals[:, None])), (diameter * (1 + excess), diameter * sigma)
+            found.append(Target(SPHERE, *place, len(residuals), *sizes, picture, free))
     yield from (found[row] for row in apart(np.reshape([each.xyz for each in found], (-1, 3)), radius))
 
 
-def _fit(points: Floats, sight: Floats) -> tuple[Floats, Floats, Floats, Floats] | None:
-    """The centre of a unit sphere near the origin, its covariance, the residuals, and the side that was seen."""
+def _fit(points: Floats, sight: Floats) -> tuple[Floats, Floats, Floats, Floats, tuple[float, float]] | None:
+    """Of a unit sphere near the origin: its centre, covariance, residuals, the side seen, and its excess in size."""
     centre, limit, used = np.zeros(3), 2 * _MOST_NOISE, np.zeros(len(points), bool)
     for _ in range(12):
         distances = lengths(points - centre) + 1e-12
@@ -62,12 +64,15 @@ def _fit(points: Floats, sight: Floats) -> tuple[Floats, Floats, Floats, Floats]
     is_stray = np.abs(residuals[in_cone]) > max(2 * limit, _OFF_SIZE)
     # The cone alone says little of the size, where a few scan lines cross it, each with a bias of its own.
     caps = used, (rays @ towards > 0.15) & (np.abs(residuals) < 2 * limit)
-    if is_stray.mean() > 0.15 or not any(_is_a_sphere(rays[cap] @ facing(towards).T, residuals[cap]) for cap in caps):
+    sizes = (_excess_size(rays[cap] @ facing(towards).T, residuals[cap]) for cap in caps)
+    if is_stray.mean() > 0.15 or (excess := next(filter(None, sizes), None)) is None:
         return None
     if not _stands_free(points - centre, towards, (np.abs(residuals) < limit).sum(), limit, is_all_round):
         return None
-    covariance = _covariance(rays[used], residuals[used]) + _DEPTH_BIAS**2 * np.outer(towards, towards)
-    return centre, covariance, residuals[used], towards
+    # A sphere of another size has its centre off along the sight, by 1.3 times the difference in radius.
+    depth = _DEPTH_BIAS**2 + 1.3**2 * max(excess[0] ** 2 - (2 * excess[1]) ** 2 - (_OFF_SIZE / 4) ** 2, 0.0)
+    covariance = _covariance(rays[used], residuals[used]) + depth * np.outer(towards, towards)
+    return centre, covariance, residuals[used], towards, excess
 
 
 def _side_seen(rays: Floats, sight: Floats) -> tuple[Floats, bool]:
@@ -78,8 +83,8 @@ def _side_seen(rays: Floats, sight: Floats) -> tuple[Floats, bool]:
     return mean / lengths(mean), bool(lengths(mean) < 0.45)
 
 
-def _is_a_sphere(rays: Floats, residuals: Floats) -> bool:
-    """Smooth, of the right size, and as curved one way as the other. The rays' last axis is towards the scanner."""
+def _excess_size(rays: Floats, residuals: Floats) -> tuple[float, float] | None:
+    """With its sigma; None unless it is smooth, round and of the right size. The last axis is towards the scanner."""
     x, y, _ = rays.T
     design = np.column_stack([rays, np.ones(len(rays)), x**2 - y**2, 2 * x * y])
     cofactor = np.linalg.pinv(design.T @ design, hermitian=True, rcond=1e-14)
@@ -88,13 +93,17 @@ def _is_a_sphere(rays: Floats, residuals: Floats) -> bool:
     sigmas = noise * np.sqrt(np.diag(cofactor))
     is_cap = np.linalg.eigvalsh(np.cov(rays[:, :2].T))[0] > 0.03 and sigmas[3] < 2.5 * _OFF_SIZE
     is_true = abs(terms[3]) < _OFF_SIZE + 3 * sigmas[3] and lengths(terms[4:]) < _OFF_SHAPE + 3 * lengths(sigmas[4:])
-    return bool(is_cap and is_true and noise < _MOST_NOISE)
+    return (float(terms[3]), float(sigmas[3])) if is_cap and is_true and noise < _MOST_NOISE else None
 
 
 def _stands_free(points: Floats, towards: Floats, count: int, limit: float, is_all_round: bool) -> bool:
     """Not a dome on a surface, nor the end of a pipe. Mixed pixels trail straight back from the rim, so none count."""
     distances = lengths(points)
     beside: Bools = (distances > 1.05 + limit) & (is_all_round | (squared(points) - (points @ towards) ** 2 > 1.1))
+    on_plane, clearance = _wall(points, beside, limit)
+    if clearance < _DOME and on_plane.sum() > _A_PIPE * count:
+        return False
+    beside &= ~on_plane
     if (beside & (distances < 1.35 + limit)).sum() > _A_COLLAR * count:
         return False
     stride = int(beside.sum()) // 500 + 1
@@ -103,6 +112,24 @@ def _stands_free(points: Floats, towards: Floats, count: int, limit: float, is_a
     along = around @ np.array([np.sqrt(1 - up**2) * np.cos(turn), np.sqrt(1 - up**2) * np.sin(turn), up])
     on_pipe = (along > 0) & (np.abs(squared(around)[:, None] - along**2 - 1) < 2 * max(limit, 0.05))
     return bool(stride * on_pipe.sum(axis=0).max() < _A_PIPE * count * (1 + is_all_round))
+
+
+def _wall(points: Floats, beside: Bools, limit: float) -> tuple[Bools, float]:
+    """The wall or floor that most of the points beside the sphere lie on, if any, and how far it is from the centre."""
+    own = points[beside][:: int(beside.sum()) // 300 + 1]
+    if len(own) >= FEWEST_POINTS:
+        triples = own[np.random.default_rng(0).integers(0, len(own), (40, 3))]
+        normals = np.cross(triples[:, 1] - triples[:, 0], triples[:, 2] - triples[:, 0])
+        normals /= lengths(normals)[:, None] + 1e-12
+        is_on = np.abs(own @ normals.T - (triples[:, 0] * normals).sum(axis=1)) < max(limit, 0.03)
+        own = own[is_on[:, np.argmax(is_on.sum(axis=0) * (squared(normals) > 0.5))]]
+    if len(own) >= FEWEST_POINTS:
+        spreads, axes = np.linalg.eigh(np.cov(own.T))
+        if spreads[1] > 0.5**2:  # wider than the side of a pipe
+            return beside & (np.abs((points - own.mean(axis=0)) @ axes[:, 0]) < 1.5 * max(limit, 0.03)), abs(
+                own.mean(axis=0) @ axes[:, 0]
+            )
+    return np.zeros(len(points), bool), np.inf
 
 
 def _covariance(rays: Floats, residuals: Floats) -> Floats:

@@ -49,6 +49,7 @@ class Target:
     size: float  # a sphere's diameter, or the width of a checkerboard's pattern that was used
     rms: float
     picture: NDArray[np.uint8]  # from the front, with the centre in the middle; 0 where there is no point
+    free_size: tuple[float, float] | None = None  # a sphere's diameter from a free fit, and its sigma
 
 
 def picture_of(across: Floats, shades: Floats, half_width: float) -> NDArray[np.uint8]:

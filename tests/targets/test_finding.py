@@ -111,3 +111,12 @@ def test_bad_input_names_its_cause(tmp_path):
     coarse = write_ply(tmp_path / "b.ply", scanned(targets.sphere(CENTRE), 0.04, 1.0).xyz)
     said = cli("targets", coarse, "--spheres", 0.145, "--json").json
     assert not said["targets"] and "too coarse" in said["warnings"][0]
+
+
+def test_a_noisy_sphere_on_a_wall_base_is_found():
+    scene = Scene([*targets.sphere(CENTRE, foot=np.add(CENTRE, [0.09, 0, 0])), Box((-1, -1, -1), (6.09, 4, 3))])
+    scan = RasterScanner(noise=0.003).scan(
+        scene, Transform.identity(), raster(0.001, CENTRE, 0.04), np.random.default_rng(0)
+    )
+    (found,) = find_targets(lambda: [(scan.xyz, None)], Sought((0.145,)), np.zeros(3)).targets
+    assert np.linalg.norm(found.xyz - CENTRE) < 0.0015

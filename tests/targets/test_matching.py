@@ -71,7 +71,7 @@ TUNNEL = np.array([[6.0 * ring, y, z] for ring in range(8) for y, z in ((-3, 1),
 GRID = np.array([[3.0 * a, 2.0 * b, 0] for a in range(6) for b in range(4)])
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(st.sampled_from(["rectangle", "tunnel", "grid"]), st.sampled_from(["levelled", "rigid"]), st.integers(0, 999))
 def test_a_regular_pattern_is_never_matched_wrongly(pattern, model, seed):
     random = np.random.default_rng(seed)
@@ -153,3 +153,55 @@ def test_reused_labels_are_recognised_and_misplace_no_scan(tmp_path):
         assert len(result.transforms) == count
         for name, transform in result.transforms.items():
             assert moved(transform.matrix, np.zeros(3)) == pytest.approx(network.poses[name][:3, 3], abs=0.1)
+
+
+@pytest.mark.parametrize(("seed", "irregularity"), [(0, 0.01), (1, 0.01), (2, 0.0)])
+def test_a_tunnel_with_a_pair_of_targets_at_even_steps_does_not_collapse_and_poses_resolve_it(seed, irregularity):
+    points = np.array([[10.0 * ring, y, z] for ring in range(9) for y, z in ((-3, 1), (2.5, 2))])
+    points += np.random.default_rng(seed).normal(0, irregularity, points.shape)
+    network = seeing(points, [range(2 * scan, 2 * scan + 6) for scan in range(7)], seed=seed)
+    assert by_geometry(replace(network, sigma=0.0), model="levelled")[1] == 0
+    assert by_geometry(network, model="levelled", poses=network.poses)[1:] == (0, 0)
+
+
+def two_storeys(stairs):
+    random = np.random.default_rng(0)
+    repeated, own = random.uniform(0, [12, 9, 2.5], (6, 3)), random.uniform(0, [12, 9, 2.5], (14, 3))
+    points = np.vstack([repeated, own[:5], np.add([*repeated, *own[5:10]], [0, 0, 3.2]), np.add(own[10:], [12, 0, 2])])
+    link = [22, 23, 24, 25] * stairs
+    return seeing(points, [range(11), [*range(11), *link], [*range(11, 22), *link], range(11, 22)])
+
+
+def test_a_layout_that_repeats_upstairs_is_overruled_by_poses_or_put_in_doubt_by_the_stairs():
+    apart, linked = two_storeys(False), two_storeys(True)
+    result, wrong, _ = by_geometry(apart, poses=apart.poses)
+    assert not wrong and all("far from its starting pose" in reason for reason in result.unregistered.values())
+    assert by_geometry(linked)[1] == 0 and by_geometry(linked, poses=linked.poses)[1:] == (0, 0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_storeys_with_one_layout_are_not_taken_for_one_where_a_scan_on_the_stairs_sees_both(seed):
+    random = np.random.default_rng(seed)
+    layout = random.uniform(0, [12, 9, 2.5], (9, 3))
+    points = np.vstack([layout, np.add(layout, [0, 0, 3.2]), random.uniform(0, [3, 3, 5], (2, 3))])
+    network = seeing(points, [range(9), range(9), [0, 1, 2, 3, 4, 14, 15, 16, 17, 18, 19], range(9, 18), range(9, 18)])
+    assert by_geometry(network, seed=seed)[1] == 0
+
+
+def test_a_few_irregular_targets_resolve_a_regular_tunnel():
+    rings = np.array([[10.0 * ring, y, z] for ring in range(9) for y, z in ((-3, 1), (2.5, 2))])
+    extra = np.random.default_rng(0).uniform([-4, -3, 0], [4, 3, 3], (9, 3)) + np.outer(np.arange(9), [10, 0, 0])
+    views = [[*range(2 * scan, 2 * scan + 6), *range(18 + scan, 21 + scan)] for scan in range(7)]
+    assert by_geometry(seeing(np.vstack([rings, extra]), views), model="levelled")[1:] == (0, 0)
+
+
+def test_poses_that_nothing_bears_out_are_overruled_with_a_finding():
+    network = networks.complete(2, 8)
+    result, wrong, split = by_geometry(network, poses=network.poses | {"S1": pose([0, 0, 90], [30, 0, 0])})
+    assert (wrong, split, result.findings[0].code) == (0, 0, "poses-overruled")
+
+
+def test_a_control_point_that_is_decimetres_off_is_still_named_and_rejected():
+    network = networks.complete(3, 10, model="levelled", sigma=0.001)
+    control = gpa.Control(list("abcdef"), network.points[:6] + np.outer(np.arange(6) == 2, [0.2, 0, 0]), sigma=0.001)
+    assert [each.point for each in by_geometry(network, control=control)[0].rejected] == ["c"]

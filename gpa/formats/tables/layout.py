@@ -261,7 +261,9 @@ def _from_header(
             f"{place}: no {' or '.join(missing)} column among {listing(map(repr, _trimmed(titles)), 10)}; {remedy}"
         )
     numbered = [title or f"number {index + 1}" for index, title in enumerate(_trimmed(titles))]
-    if ignored := [title for index, title in enumerate(numbered) if index not in roles and title != UNIT_COLUMN]:
+    if ignored := [
+        title for index, title in enumerate(numbered) if index not in roles and title not in (UNIT_COLUMN, "kind")
+    ]:
         notes.append(f"{spec.path}: columns not used: {listing(ignored, 10)}")
     return columns
 
