@@ -97,6 +97,9 @@ def control_of(table: Table, sigma: float | list[float] | None, notes: list[str]
         notes += [f"{table.path}: every row has a sigma or a weight, so control.sigma has no effect"] * (
             not is_bare.any()
         )
+    if table.has_sigma.any() and (is_fixed := ~table.has_sigma & ~weighted).any():
+        names = listing(np.array(table.points)[is_fixed])
+        notes.append(f"{table.path}: unlike the others, {names} have no sigma, and so are held exactly")
     unstated = np.eye(3) * weighted[:, None, None]  # a row with neither sigma nor weight is fixed
     covariance = np.where(table.has_sigma[:, None, None], table.covariance, unstated)
     control = Control(table.points, table.xyz, covariance=covariance, weight=np.where(weighted, table.weight, 1.0))

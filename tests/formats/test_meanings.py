@@ -226,3 +226,37 @@ def test_names_of_files_as_macos_and_copc_have_them_in_a_folder_with_brackets(tm
 def write_model(folder):
     (folder / "model.csv").write_text("point,x,y,z\nA,1,2,3\n")
     return "model.csv"
+
+
+@pytest.mark.parametrize(
+    ("header", "expected"),
+    [
+        ("Northing Easting Elevation\nm m m", [2000, 1000, 30]),
+        ("x y z\n[mm] [mm] [mm]", [1, 2, 0.03]),
+        ("Northing Easting Elevation\n# exported today", [2000, 1000, 30]),
+    ],
+)
+def test_a_text_clouds_header_may_have_lines_under_it(tmp_path, header, expected):
+    (tmp_path / "a.xyz").write_text(f"{header}\n1000 2000 30\n")
+    assert read_cloud(applied(tmp_path, tmp_path / "a.xyz", "b.ply", "--output-units", "m")[0])[0][0] == pytest.approx(
+        expected
+    )
+
+
+def test_headings_that_put_the_axes_in_another_order_are_not_passed_over(tmp_path):
+    (tmp_path / "a.xyz").write_text("Northing Easting Niveau\n1000 2000 30\n")
+    cli("info", tmp_path / "a.xyz").refused("lack x, y or z")
+
+
+def test_a_withheld_point_does_not_stand_for_its_voxel(tmp_path):
+    write_las(tmp_path / "a.las", np.array([[0.4, 0.4, 0.4], [0.6, 0.6, 0.6]]), withheld=np.array([True, False]))
+    write_las(tmp_path / "b.las", FOUR)
+    gpa.run(job(tmp_path, "*.las", output={"format": "las", "voxel": 100}))
+    assert list(laspy.read(tmp_path / "out/clouds/a.las").withheld) == [0]
+
+
+def test_one_pts_file_beyond_the_formats_scale_speaks_for_the_others(tmp_path):
+    for name, values in (("a", [100, 200]), ("b", [100, 3000])):
+        np.savetxt(tmp_path / f"{name}.pts", np.column_stack([XYZ[:2], values]), header="2", comments="")
+    gpa.run(job(tmp_path, "*.pts", output={"format": "las"}))
+    assert [laspy.read(tmp_path / f"out/clouds/{name}.las").intensity[0] for name in "ab"] == [100, 100]

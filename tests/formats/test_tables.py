@@ -233,3 +233,35 @@ def test_a_damaged_table_gives_an_error_or_its_undamaged_rows(tmp_path, form, dr
         assert np.isfinite(table.xyz).all()
         if damage is None:
             assert table.xyz[:-1] == pytest.approx(XYZ[: len(table.xyz) - 1], abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "z", "sigmas"),
+    [
+        ("Ortho Height,Ellipsoidal Height", "100,145", 100, None),
+        ("Ellipsoidal Height,Elevation (NAVD88)", "145,100", 100, None),
+        ("Z,NRMS,ERMS,HRMS,VRMS", "100,0.004,0.003,0.005,0.03", 100, [0.003, 0.004, 0.03]),
+        ("Z,HRMS,VRMS", "100,0.005,0.03", 100, [0.005 / 2**0.5, 0.005 / 2**0.5, 0.03]),
+        ("Z,sx,sy,sh", "100,0.003,0.004,0.03", 100, [0.003, 0.004, 0.03]),
+        ("Z,sigma\n#,m,m,ft,mm", "100,5", 30.48, [0.005] * 3),
+        ("Z,Units", "100,ft", 30.48, None),
+    ],
+)
+def test_heights_and_sigmas_of_a_receivers_export(tmp_path, header, row, z, sigmas):
+    (tmp_path / "t.csv").write_text(f"Point,Easting,Northing,{header}\nA,1500,2000,{row}\n")
+    table = read_points(TableSpec(tmp_path / "t.csv"), [], is_control=True)
+    assert table.xyz[0, 2] == pytest.approx(z)
+    assert np.sqrt(table.covariance[0].diagonal()) == pytest.approx(sigmas or [np.nan] * 3, nan_ok=True)
+
+
+@pytest.mark.parametrize("heights", ["Ellipsoidal Height,Local Elev.", "Height,Elevation"])
+def test_of_two_heights_the_ellipsoidal_one_is_neither_taken_nor_suggested(tmp_path, heights):
+    (tmp_path / "t.csv").write_text(f"Point,Easting,Northing,{heights}\nA,1500,2000,145,100\n")
+    with pytest.raises(InputError, match=r"columns: \[point, x, y, skip, z\]"):
+        read_points(TableSpec(tmp_path / "t.csv"), [], is_control=True)
+
+
+def test_a_line_beyond_the_limit_is_refused(tmp_path):
+    (tmp_path / "t.csv").write_text("point,x,y,z\nA,1,2," + "0" * 2**20)
+    with pytest.raises(InputError, match="line 2: the line is over 1 MiB"):
+        read_points(TableSpec(tmp_path / "t.csv"), [])

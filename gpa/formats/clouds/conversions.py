@@ -40,6 +40,10 @@ class Conventions:
             plan = {name: each for name, each in plan.items() if name not in empty}
         if COLOURS[0] in plan and (ranges := colour_ranges(summary, scan.meaning)):
             plan |= {name: Conversion.between(name, own, WORD, "u2") for name, own in zip(COLOURS, ranges, strict=True)}
+            if scan.las_header and self.family == LAS and ranges[0] != WORD:
+                notes.append(
+                    f"{scan.path}: no colour is above 255, so it is taken to have 8 bits, and is stretched to 16"
+                )
         for usual in ("intensity", "gps_time"):
             if (name := next((each for each in plan if usual_name(each) == usual), None)) is not None:
                 change = self._intensity(scan, name, notes) if usual == "intensity" else self._time(scan, name)

@@ -25,6 +25,11 @@ def one_by_one(function: Callable[..., Any], tasks: list[tuple[Any, ...]]) -> li
 def on_one_scale(exports: Sequence[Export], map_tasks: Map = one_by_one) -> list[Export]:
     """A scan whose file states no range is read for it here, and its summary goes on to its writer."""
     family, scans = output_format(exports[0].path).family, {each.name: each for job in exports for each in job.scans}
+    # Many programs write PTS and PTX on a scale of their own. One file that shows it speaks for the others.
+    denied = {each.scan.path.suffix.lower() for each in scans.values() if each.scan.meaning.intensity is None}
+    for name, each in scans.items():
+        if each.scan.path.suffix.lower() in denied & {".pts", ".ptx"}:
+            scans[name] = replace(each, scan=replace(each.scan, meaning=replace(each.scan.meaning, intensity=None)))
     stated = {each.scan.meaning.intensity for each in scans.values()}
     unknown = [each for each in scans.values() if each.scan.meaning.intensity is None]
     if unknown and (family in (LAS, E57) or len(stated) > 1):
@@ -32,7 +37,7 @@ def on_one_scale(exports: Sequence[Export], map_tasks: Map = one_by_one) -> list
         found = {
             each.name: own for each, summary in zip(unknown, summaries, strict=True) if (own := _intensity(summary))
         }
-        scale = _for_all(reduce(or_, found.values()), family) if found else None
+        scale = _for_all(reduce(or_, found.values()), family == LAS or WORD in stated) if found else None
         for each, summary in zip(unknown, summaries, strict=True):
             meaning = replace(each.scan.meaning, intensity=scale if each.name in found else None)
             scans[each.name] = replace(each, scan=replace(each.scan, meaning=meaning), summary=summary)
@@ -58,9 +63,9 @@ def _intensity(summary: Summary) -> FieldRange | None:
     return next((found for name, found in summary.fields.items() if usual_name(name) == "intensity"), None)
 
 
-def _for_all(found: FieldRange, family: str) -> Range:
-    """Whole numbers that LAS can hold are taken to be LAS's own."""
-    return WORD if family == LAS and found.fits(*WORD) and found.high > 1 else usual_range(found.low, found.high)
+def _for_all(found: FieldRange, has_las: bool) -> Range:
+    """Where the job reads or writes LAS, whole numbers that it can hold are taken to be its own."""
+    return WORD if has_las and found.fits(*WORD) and found.high > 1 else usual_range(found.low, found.high)
 
 
 def _of_another_depth(scans: list[Placed], map_tasks: Map) -> set[str]:

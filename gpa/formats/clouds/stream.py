@@ -137,7 +137,8 @@ class Stream:
         return sum(self._outlet.written[placed.name] for placed in self.scans)
 
     def _read(self, placed: Placed, notes: list[str] | None = None) -> Iterator[Cloud]:
-        return placed.scan.chunks(notes, with_withheld=self._outlet.family == LAS)
+        # A withheld point must not stand for a voxel.
+        return placed.scan.chunks(notes, with_withheld=self._outlet.family == LAS and self.voxel is None)
 
     def _box(self, placed: Placed, own: Summary) -> tuple[Floats, Floats]:
         corners = np.array(list(product(*zip(own.low, own.high, strict=True))))

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import chain, repeat
 from pathlib import Path
 from typing import BinaryIO
 
@@ -19,7 +20,7 @@ from gpa.formats.tables.cells import BLANKS, split
 from gpa.formats.tables.headings import AXES, POINT_WORDS, heading
 from gpa.geometry.arrays import Floats, lengths
 from gpa.geometry.transform import Transform
-from gpa.geometry.units import DEGREE, LENGTHS, METRE, Units
+from gpa.geometry.units import DEGREE, LENGTHS, METRE, Units, unit_named
 
 _DEEPEST_FIRST_ROW = 200
 _SAMPLE = 2000
@@ -65,7 +66,7 @@ def _text_scan(lines: Lines, above: list[str]) -> StoredScan:
     path, count = lines.path, None
     if above and above[-1].isascii() and above[-1].isdigit():
         count = whole_number(above.pop(), path, lines.first_line - 1)
-    names, units = _header_names(above[-1], lines) if above else (None, None)
+    names, units = _header(above, lines)
     notes = []
     if names is None:
         names = _guessed_names(lines)
@@ -74,16 +75,38 @@ def _text_scan(lines: Lines, above: list[str]) -> StoredScan:
     return StoredScan(path, partial(_clouds, [lines], names, promised=count), count, notes=tuple(notes), units=units)
 
 
-def _header_names(line: str, lines: Lines) -> tuple[list[str] | None, Units | None]:
-    line = re.sub(r" +(?=[\[(])", "", line.lstrip("#/ "))  # a blank before a unit parts no columns
+def _header(above: list[str], lines: Lines) -> tuple[list[str] | None, Units | None]:
+    """The last line that names x, y and z, with any row of units under it."""
+    rows, units = [_titles(line, lines) for line in above], [""] * lines.width
+    for titles in reversed(rows):
+        if len(titles) == lines.width and sum(bool(unit_named(each.strip("[]()"))) for each in titles) >= len(AXES):
+            units = [unit_named(each.strip("[]()")) or "" for each in titles]
+        elif (found := _header_names(titles, units, lines))[0]:
+            return found
+    for titles in (titles for titles in rows if len(titles) == lines.width):
+        axes = {index: role for index, title in enumerate(titles) if (role := heading(title, POINT_WORDS).role) in AXES}
+        if len(axes) > 1 and any(AXES.index(role) != index for index, role in axes.items()):
+            raise InputError(
+                f"{lines.path}: the headings {' '.join(titles)} lack x, y or z; rename the one that is meant"
+            )
+    return None, _units({axis: unit for axis, unit in zip(AXES, units, strict=False) if unit}, lines.path)
+
+
+def _titles(line: str, lines: Lines) -> list[str]:
+    line = line.lstrip("#/ ")
+    if not line.startswith(("[", "(")):
+        line = re.sub(r" +(?=[\[(])", "", line)  # a blank before a unit parts no columns
     titles = [title for title in split(line, lines.separator or BLANKS) if title]
-    titles = _rejoined(titles, lines.width) if lines.separator is None else titles
+    return _rejoined(titles, lines.width) if lines.separator is None else titles
+
+
+def _header_names(titles: list[str], units: list[str], lines: Lines) -> tuple[list[str] | None, Units | None]:
     names, stated = [], {}
-    for title in titles:
+    for title, unit in zip(titles, chain(units, repeat("")), strict=False):
         found = heading(title, POINT_WORDS)
         is_axis = found.role in AXES and found.role not in names and usual_name(title) in (None, *AXES)
-        if is_axis and found.role and found.unit:
-            stated[found.role] = found.unit
+        if is_axis and found.role and (found.unit or unit):
+            stated[found.role] = found.unit or unit
         names.append(found.role if is_axis and found.role else title)
     if find_fields(names, AXES) is None:
         return None, None

@@ -143,7 +143,9 @@ def _description(stream: Stream, ranges: dict[str, FieldRange]) -> dict[str, Any
         entries["colorLimits"] = tree.limits({_E57_NAMES[each]: (0, 255) for each in COLOURS})
     if indices := {each: ranges[f"{each}Index"] for each in ("row", "column", "return") if f"{each}Index" in ranges}:
         entries["indexBounds"] = tree.limits({each: (int(own.low), int(own.high)) for each, own in indices.items()})
-    if "timeStamp" in ranges and stream.conventions.time_origin is not None:
+    if "timeStamp" in ranges and len({each.scan.meaning.time_origin is None for each in stream.scans}) > 1:
+        stream.notes.append("some of the merged scans do not say when their times start, so the merged one does not")
+    elif "timeStamp" in ranges and stream.conventions.time_origin is not None:
         entries["acquisitionStart"] = {"dateTimeValue": stream.conventions.time_origin, "isAtomicClockReferenced": 0}
     return entries
 

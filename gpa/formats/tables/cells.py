@@ -19,7 +19,7 @@ BLANKS = " "
 SEPARATORS = ("\t", ";", "|", ",", BLANKS)
 NUMBER = re.compile(r"[-+−]?(?:\d(?:[\d.,]|['’ \u00a0\u202f](?=\d{3}(?!\d)))*|[.,]\d+)(?:[eEdD][-+]?\d+)?", re.ASCII)
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
-_SAMPLE = 300
+_SAMPLE, _LONGEST_LINE = 300, MEBIBYTE
 _NO_TABLES = {
     "JSON": r"""\s*(\[\s*)?\{\s*"[^"]*"\s*:|\s*\[\s*\[""",
     "HTML": r"(?i)\s*<(!doctype html|html)",
@@ -67,6 +67,9 @@ def read_cells(path: Path, sheet: str | None, notes: list[str]) -> Cells:
         if re.match(start, text):
             raise InputError(f"{path}: this is {name}, and not a table; export the points as CSV, one row a point")
     lines = text.split("\n")
+    if max(map(len, lines)) > _LONGEST_LINE:
+        number = next(number for number, line in enumerate(lines, 1) if len(line) > _LONGEST_LINE)
+        raise InputError(f"{path}, line {number}: the line is over 1 MiB long; give one row a point")
     try:
         return _text(path, lines)
     except csv.Error as error:

@@ -9,6 +9,7 @@ AXES = ("x", "y", "z")
 SIGMAS = ("sx", "sy", "sz")
 COVARIANCES = ("cxx", "cxy", "cxz", "cyy", "cyz", "czz")
 SKIP = "skip"
+PLAN_SIGMA = "sxy"  # the root of the variances of x and y together, as a GNSS receiver gives it
 
 # For each role, its spellings without case or punctuation. Where two columns claim a role, the earlier line wins.
 _SCAN = [
@@ -26,7 +27,8 @@ _POINT = [
 _COMPASS = {
     "x": "easting eastings east e westing rechtswert ostwert ost",
     "y": "northing northings north n southing hochwert nordwert nord",
-    "z": "height heights elevation elev el altitude alt h up u level rl höhe hoehe orthometricheight",
+    "z": "height heights elevation elev el altitude alt h up u level rl höhe hoehe "
+    "orthometricheight orthoheight orthoh orthoht mslheight heightmsl mslelevation",
 }
 _GEOGRAPHIC = {"x": "longitude lon long lng", "y": "latitude lat"}
 _ELLIPSOIDAL = "ellipsoidalheight ellipsoidheight ellheight"
@@ -35,8 +37,10 @@ _SIGMA_WORDS = ("s", "sd", "sig", "sigma", "std", "stddev", "stdev", "σ", "rms"
 _SIGMA_AXES = {
     "sx": ("x", "e", "east", "easting"),
     "sy": ("y", "n", "north", "northing"),
-    "sz": ("z", "h", "u", "up", "height", "elevation", "elev"),
+    "sz": ("z", "h", "u", "up", "height", "elevation", "elev", "v", "vertical"),
+    PLAN_SIGMA: ("horizontal", "lateral", "xy"),
 }
+_VERTICAL_DATUM = re.compile(r"(?i)\s*(navd|ngvd|cgvd|dhhn|egm|msl|odn|nhn|nap|ahd|ortho(metric)?)[ \d]*")
 
 Vocabulary = dict[str, tuple[str, int]]
 
@@ -68,6 +72,7 @@ _TARGET_HEIGHT = ["targetheight th ht hr rod rodheight pole poleheight prismheig
 TIE_WORDS = vocabulary({"scan": _SCAN, "point": _POINT, TARGET_HEIGHT: _TARGET_HEIGHT, **_COORDINATES})
 POINT_WORDS = vocabulary({"point": [*_POINT, "station stationname stationid"], **_COORDINATES})
 UNIT_COLUMN = "unit"  # as in points.csv
+UNIT_COLUMNS = (UNIT_COLUMN, "units")
 DIRECTION_WORDS = vocabulary(
     {
         "point": _POINT,
@@ -97,7 +102,7 @@ def heading(text: str, words: Vocabulary) -> Heading:
             unit = found
         elif plain_word(note) in words:
             parts.append(note)
-        else:
+        elif not _VERTICAL_DATUM.fullmatch(note):
             strange = note
     text = re.sub(r"[\[(][^\])]*[\])]", "", text).strip()
     if plain_word(text) not in words:

@@ -9,7 +9,16 @@ from pathlib import Path
 
 from gpa.errors import InputError, counted, listing
 from gpa.formats.tables.cells import BLANKS, COMMENT_MARKS, NUMBER, SEPARATORS, Cells, numbers_in, split
-from gpa.formats.tables.headings import AXES, SKIP, TARGET_HEIGHT, UNIT_COLUMN, Heading, Vocabulary, heading
+from gpa.formats.tables.headings import (
+    AXES,
+    PLAN_SIGMA,
+    SKIP,
+    TARGET_HEIGHT,
+    UNIT_COLUMNS,
+    Heading,
+    Vocabulary,
+    heading,
+)
 from gpa.geometry.units import METRES, Unit, Units, unit_named
 
 _DEEPEST_HEADER = 200
@@ -94,6 +103,10 @@ def find_layout(cells: Cells, spec: TableSpec, kind: Kind, notes: list[str]) -> 
     if found and start < len(cells.rows) and (units := _units_row(cells.rows[start], headings, kind)):
         headings = [_with_unit(each, units.get(index, "")) for index, each in enumerate(headings)]
         start += 1
+    elif found and start < len(cells.rows):  # a units row may have # under the names
+        below = (text for line, text in cells.comments if header_line < line < cells.lines[start])
+        for units in (_units_row(["", *split(text, cells.separator or "\t")[1:]], headings, kind) for text in below):
+            headings = [_with_unit(each, units.get(index, "")) for index, each in enumerate(headings)]
     data = [(row, line) for row, line in zip(cells.rows[start:], cells.lines[start:], strict=True) if row != titles]
     if not data:
         raise InputError(f"{cells.path}: the table is empty; it needs rows of {', '.join(kind.usual)}")
@@ -123,6 +136,12 @@ def find_layout(cells: Cells, spec: TableSpec, kind: Kind, notes: list[str]) -> 
 
 def _headings(titles: Sequence[str], kind: Kind) -> list[Heading]:
     found = [heading(title, kind.words) for title in titles]
+    if sum(each.role == "sz" for each in found) > 1:  # beside VRMS, the H of HRMS is for horizontal
+        is_h = [bool(re.match(r"(?i)h[ _]?(rms|s)|(rms|s[a-z]*)[ _]?h\b", title)) for title in titles]
+        found = [
+            replace(each, role=PLAN_SIGMA) if each.role == "sz" and own else each
+            for each, own in zip(found, is_h, strict=True)
+        ]
     firsts = [re.split(r"[\W_]", title.strip().casefold())[0] for title in titles]
     has_a_z = any(each.role == "z" and first != "height" for first, each in zip(firsts, found, strict=True))
     if not has_a_z or heading(TARGET_HEIGHT, kind.words).role is None:
@@ -231,7 +250,10 @@ def _from_header(
     place: str, layout: Layout, headings: list[Heading], spec: TableSpec, kind: Kind, notes: list[str]
 ) -> dict[str, int]:
     titles, first_row, columns = layout.titles, layout.rows[0], dict[str, int]()
-    for index, each in sorted(enumerate(headings), key=lambda pair: pair[1].rank):
+    # Beside an elevation, a plain height is usually the ellipsoidal one.
+    for index, each in sorted(
+        enumerate(headings), key=lambda pair: (pair[1].rank, "elev" not in titles[pair[0]].lower())
+    ):
         if each.role is not None:
             columns.setdefault(each.role, index)
     roles = {index: role for role, index in columns.items()}
@@ -260,12 +282,33 @@ def _from_header(
         raise InputError(
             f"{place}: no {' or '.join(missing)} column among {listing(map(repr, _trimmed(titles)), 10)}; {remedy}"
         )
+    if "z" in columns and headings[columns["z"]].rank > 0:
+        _refuse_another_height(place, layout, suggestion, spec)
     numbered = [title or f"number {index + 1}" for index, title in enumerate(_trimmed(titles))]
     if ignored := [
-        title for index, title in enumerate(numbered) if index not in roles and title not in (UNIT_COLUMN, "kind")
+        title
+        for index, title in enumerate(numbered)
+        if index not in roles and title.casefold() not in (*UNIT_COLUMNS, "kind")
     ]:
         notes.append(f"{spec.path}: columns not used: {listing(ignored, 10)}")
     return columns
+
+
+def _refuse_another_height(place: str, layout: Layout, roles: list[str], spec: TableSpec) -> None:
+    """An ellipsoidal height is tens of metres from the usual one, which may stand under a heading that is not known."""
+    for index, (title, role) in enumerate(zip(layout.titles, roles, strict=False)):
+        is_a_height = re.search(r"(?i)height|elev|alt|ortho|msl", title) and not re.search(
+            r"(?i)ant|geoid|rod|pole", title
+        )
+        if (
+            role == SKIP
+            and is_a_height
+            and numbers_in(layout.rows[0][index : index + 1])
+            and not spec.assumed.units.horizontal.is_angle
+        ):
+            other = ["z" if place == index else SKIP if own == "z" else own for place, own in enumerate(roles)]
+            fault = f"both {layout.titles[roles.index('z')]!r} and {title!r} could be z"
+            raise InputError(f"{place}: {fault}; say which, as with {spec.advice(other)}")
 
 
 def _likely_columns(rows: list[list[str]], kind: Kind) -> tuple[list[str], bool]:

@@ -8,7 +8,7 @@ import numpy as np
 from gpa.errors import InputError
 from gpa.geometry.arrays import LARGEST_COORDINATE, Floats
 
-_EMPTY = ("", "-", "nan", "na", "n/a")  # cells that say "no value"
+_EMPTY = ("", "-", "nan", "na", "n/a", "#n/a")  # cells that say "no value"
 _PLAIN_CHARACTERS = re.compile(r"[-+.eE0-9]*")
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'’ \u00a0\u202f])\d{3}(\1\d{3})*", re.ASCII)

@@ -12,7 +12,7 @@ import numpy as np
 from gpa.errors import InputError, composed, counted, listing
 from gpa.formats.tables import headings
 from gpa.formats.tables.cells import Cells, numbers_in, read_cells
-from gpa.formats.tables.headings import AXES, COVARIANCES, SIGMAS, TARGET_HEIGHT, UNIT_COLUMN
+from gpa.formats.tables.headings import AXES, COVARIANCES, PLAN_SIGMA, SIGMAS, TARGET_HEIGHT, UNIT_COLUMNS
 from gpa.formats.tables.layout import Kind, Layout, TableSpec, find_layout
 from gpa.formats.tables.numbers import parse_columns
 from gpa.formats.tables.units import TableUnits, units_of
@@ -258,12 +258,14 @@ def _table(columns: Columns, spec: TableSpec, notes: list[str], *, is_control: b
     headed, others = columns.layout.units, columns.others
     if not set(headed.values()) <= LENGTHS.keys() and not spec.assumed.units.horizontal.is_angle:
         raise _not_cartesian(spec)
-    units = units_of(spec, _from_a_column(others.pop(UNIT_COLUMN, []), spec) | headed, AXES)
+    stated = [cell for title in list(others) if title.casefold() in UNIT_COLUMNS for cell in others.pop(title)]
+    units = units_of(spec, _from_a_column(stated, spec) | headed, AXES)
+    in_metres = {role: values * units.size_of(role) for role, values in columns.numbers.items()}
+    if PLAN_SIGMA in in_metres and "sx" not in in_metres:
+        notes.append(f"{spec.path}: its horizontal sigma is taken to be of x and y together, so each has 0.71 of it")
+        in_metres |= dict.fromkeys(SIGMAS[:2], in_metres[PLAN_SIGMA] / np.sqrt(2))
 
-    def metres(role: str) -> Floats:
-        return columns.numbers[role] * units.size_of(role)
-
-    xyz = np.stack([metres(axis) for axis in AXES], axis=1)
+    xyz = np.stack([in_metres[axis] for axis in AXES], axis=1)
     unknown = np.isnan(xyz)
     if is_control:
         columns.refuse(all_in_row(unknown), "no coordinate at all; give one, or remove the row")
@@ -276,19 +278,19 @@ def _table(columns: Columns, spec: TableSpec, notes: list[str], *, is_control: b
 
     covariance = np.full((len(xyz), 3, 3), np.nan)
     for roles in (("sigma",), SIGMAS, COVARIANCES):  # the fuller statement wins in a row that has several
-        present = [role for role in roles if role in columns.numbers]
+        present = [role for role in roles if role in in_metres]
         if present and len(present) < len(roles):
             raise InputError(
                 f"{spec.path}: has {listing(present)} but not {listing(set(roles) - set(present))}; add the rest"
             )
         if present:
-            values = np.stack([metres(role) for role in roles], axis=1)
+            values = np.stack([in_metres[role] for role in roles], axis=1)
             given = any_in_row(~np.isnan(values))
             covariance[given] = _covariances(columns, values, given, unknown, is_control)[given]
 
     weight = columns.numbers.get("weight", np.full(len(xyz), np.nan))
     columns.refuse(weight < 0, "a weight is negative; give a positive weight")
-    height = np.nan_to_num(metres(TARGET_HEIGHT)) if TARGET_HEIGHT in columns.numbers else np.zeros(len(xyz))
+    height = np.nan_to_num(in_metres[TARGET_HEIGHT]) if TARGET_HEIGHT in columns.numbers else np.zeros(len(xyz))
     scans, points = columns.names.get("scan"), columns.names["point"]
     table = Table(spec.path, columns.layout.lines, scans, points, xyz, covariance, weight, height, units, others)
     if (weight == 0).any():

@@ -10,6 +10,9 @@ from typing import Any
 from gpa.errors import InputError
 from gpa.formats.files import MEBIBYTE, size_of
 
+_LITERAL = r'((?:"[^"]*"|\\.)*)'
+_DIGITS = rf"{_LITERAL}(0+)\.?(0*){_LITERAL}"  # a number format such as "CP"000
+
 
 @dataclass(frozen=True)
 class Sheet:
@@ -45,12 +48,11 @@ def read_sheet(path: Path, wanted: str | None, limits: tuple[int, int], notes: l
                 )
             if cell.data_type == "e":
                 shown[number, column] = ""
-            elif isinstance(cell.value, int | float) and (
-                digits := re.fullmatch(r"(0+)\.?(0*)", cell.number_format or "")
-            ):
-                width = len(digits[0]) if digits[2] else len(digits[1])
-                text = f"{cell.value:0{width}.{len(digits[2])}f}"
-                shown[number, column] = text if float(text) == cell.value else _text(cell)
+            elif isinstance(cell.value, int | float) and (digits := re.fullmatch(_DIGITS, cell.number_format or "")):
+                before, whole, decimals, after = digits.groups()
+                text = f"{cell.value:0{len(whole) + len(decimals) + bool(decimals)}.{len(decimals)}f}"
+                text = text if float(text) == cell.value else _text(cell)
+                shown[number, column] = re.sub(r'["\\]', "", before + text + after)
     return Sheet([list(map(_text, row)) for row in values.get(name, [])], shown)
 
 
