@@ -10,11 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpa.adjustment.adjust import adjust_survey
+from gpa.adjustment.any_dimension import superpose
 from gpa.adjustment.apart import adjust_groups_apart
 from gpa.adjustment.given import GroundSigma, in_metres, with_ground_sigma
 from gpa.adjustment.measured import Rows, measurements_in, rows_by_place
 from gpa.adjustment.observed import Observed
 from gpa.adjustment.options import Options
+from gpa.adjustment.planar import in_its_dimension
 from gpa.errors import InputError, choice, counted
 from gpa.formats.clouds.cloud import CHUNK, Cloud
 from gpa.geometry.arrays import Floats, as_points, squared
@@ -23,7 +25,7 @@ from gpa.geometry.transform import Transform
 from gpa.geometry.units import METRES, Units
 from gpa.network.ties import Control, Ties
 from gpa.pairwise.snooping import SIGNIFICANCE
-from gpa.result import Result
+from gpa.result import Result, ResultInAnyDimension
 from gpa.runtime.blas import threads_for
 from gpa.runtime.cache import Cache
 from gpa.runtime.executor import Executor
@@ -35,6 +37,7 @@ from gpa.targets.sighted import with_targets
 from gpa.targets.target import Sought
 
 StartingPoses = Mapping[str, ArrayLike | Transform]
+_IN_ANY_DIMENSION = ("ties", "model", "reference", "solver", "blunders", "progress", "tables")
 
 
 def run(
@@ -88,7 +91,17 @@ def adjust(
         raise InputError(
             "give the ties as gpa.Ties(scan_names, point_names, xyz) and the control as gpa.Control(names, xyz)"
         )
-    frame = {"reference": reference, "poses": poses, "datum": datum, "sigma_frame": sigma_frame}
+    if ties.dimension > 3:
+        _require_the_defaults(locals() | tables, ties.dimension)
+        options = Options.of(model=model, reference=reference, solver=solver, blunders=blunders)
+        return ResultInAnyDimension(superpose(ties, options), options)
+    frame = {
+        "dimension": ties.dimension,
+        "reference": reference,
+        "poses": poses,
+        "datum": datum,
+        "sigma_frame": sigma_frame,
+    }
     tests = {"check": check, "blunders": blunders, "significance": significance}
     placing = Placing.of(crs, geoid_height, deflection, scale_factor, output_crs, output_units)
     options = Options.of(
@@ -164,6 +177,8 @@ def register(
         **_of_stations(level_arcsec, fixed),
     )
     ties = Ties([], [], np.zeros((0, 3))) if ties is None else ties
+    if ties.dimension != 3:
+        raise InputError(f"ties: they have {ties.dimension} coordinates a point, and clouds have 3; give x, y and z")
     observed = _observed(ties, control, options, own_units, ground_sigma, setups, tables, list(points))
     labels, sought = _labels(ties, match_points), None if targets is None else Sought.of(targets)
     if sought and sought.checkerboards:
@@ -188,6 +203,12 @@ def register(
             adjustment, outlines={name: adjustment.transforms[name].apply(_outline(points[name])) for name in placed}
         )
     return Result(adjustment, {name: partial(Cloud, xyz) for name, xyz in points.items()})
+
+
+def _require_the_defaults(arguments: Mapping[str, object], dimension: int) -> None:
+    for key, value in arguments.items():
+        if key not in _IN_ANY_DIMENSION and np.any(value != (adjust.__kwdefaults__ or {}).get(key)):
+            raise InputError(f"{key}: it is for two or three dimensions, and the ties have {dimension}; leave it out")
 
 
 def _of_stations(level: float | Mapping[str, float] | None, fixed: Iterable[str] | None) -> dict[str, object]:
@@ -217,7 +238,7 @@ def _observed(
     control = None if control is None else in_metres(control, crs.units if (crs := options.placing.crs) else units)
     options = replace(options, poses={name: units.pose_in_metres(pose) for name, pose in options.poses.items()})
     rows = rows_by_place("setups", setups, "(scan, point, height)")
-    return Observed(ties, control, options, more_scans, rows, measurements_in(tables), units)
+    return in_its_dimension(Observed(ties, control, options, more_scans, rows, measurements_in(tables), units))
 
 
 def _outline(xyz: Floats) -> Floats:

@@ -8,10 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gpa.adjustment.adjustment import Adjustment, Residuals, Tests
+from gpa.adjustment.any_dimension import Superposition
 from gpa.adjustment.delivered import Deflection, ScaleFactor
 from gpa.adjustment.observations.cloud_links import CloudLink
+from gpa.adjustment.options import Options
+from gpa.adjustment.planar import InThePlane
 from gpa.adjustment.statistics.precision import Precision
 from gpa.adjustment.statistics.rejections import Rejection
+from gpa.errors import GpaError
 from gpa.findings import Finding
 from gpa.geometry.arrays import Floats
 from gpa.geometry.transform import Transform
@@ -24,7 +28,7 @@ if TYPE_CHECKING:
 
 
 def _forwarded(name: str) -> Any:
-    return cached_property(attrgetter(f"_adjustment.{name}"))
+    return cached_property(attrgetter(f"_{name}" if name.startswith("delivered.") else f"_adjustment.{name}"))
 
 
 class Result:
@@ -36,6 +40,7 @@ class Result:
     unregistered: dict[str, str] = _forwarded("unregistered")
     model: str = _forwarded("options.model.name")
     reference: str | None = _forwarded("reference")  # None where control is the datum
+    solver: str = _forwarded("solver")  # the one that ran
     converged: bool = _forwarded("converged")
     iterations: int = _forwarded("iterations")
     sum_of_squares: float = _forwarded("state.cost")
@@ -55,32 +60,31 @@ class Result:
 
     def __init__(self, adjustment: Adjustment, clouds: "Mapping[str, Callable[[], Cloud]] | None" = None) -> None:
         self._adjustment, self._clouds = adjustment, clouds or {}
+        self._delivered = InThePlane(adjustment) if adjustment.block.dimension == 2 else adjustment.delivered
 
     def __repr__(self) -> str:
-        scans = f"{len(self._adjustment.scans)} scans registered, {len(self.unregistered)} not"
+        scans = f"{len(self.transforms)} scans registered, {len(self.unregistered)} not"
         return f"<gpa.Result: {scans}; sigma0={self.sigma0}, converged={self.converged}>"
 
     @cached_property
     def points(self) -> dict[str, Floats]:
         """The consensus points."""
-        return dict(zip(self._adjustment.points, self._adjustment.delivered.xyz.copy(), strict=True))
+        return dict(zip(self._adjustment.points, self._delivered.xyz.copy(), strict=True))
 
     @cached_property
     def rms(self) -> dict[str, float]:
         """Each scan's RMS residual length in the world's unit, over its shared points; NaN if it has none."""
-        return dict(zip(self._adjustment.scans, self._adjustment.delivered.rms.tolist(), strict=True))
+        return dict(zip(self._adjustment.scans, self._delivered.rms.tolist(), strict=True))
 
     @cached_property
     def check(self) -> dict[str, Floats]:
         """Each check point's given minus adjusted coordinates; NaN on an unknown axis."""
-        return dict(
-            zip(self._adjustment.check.names, np.array(self._adjustment.delivered.check.residuals), strict=True)
-        )
+        return dict(zip(self._adjustment.check.names, np.array(self._delivered.check.residuals), strict=True))
 
     @cached_property
     def matrix_errors(self) -> dict[str, float]:
         """With a crs a matrix only stands in for the projection: its worst error over each scan's cloud or ties."""
-        return dict(zip(self._adjustment.scans, self._adjustment.delivered.matrix_errors.tolist(), strict=True))
+        return dict(zip(self._adjustment.scans, self._delivered.matrix_errors.tolist(), strict=True))
 
     @property
     def network(self) -> "nx.Graph":
@@ -116,3 +120,19 @@ class Result:
             cloud = self._clouds[name]() if name in self._clouds else Cloud(block.ties_of(scan))
             clouds[name] = (to_tensor if tensor else to_legacy)(cloud.delivered(block.survey.frame.delivery, transform))
         return clouds
+
+
+class ResultInAnyDimension(Result):
+    """Beyond three dimensions there are transforms, points and σ0, and no statistics."""
+
+    def __init__(self, found: Superposition, options: Options) -> None:
+        vars(self).update(vars(found))
+        self.model, self.solver, self.rejected = options.model.name, "newton", []
+        self.verdict = "look" if found.findings else "pass"
+        self.warnings = [*map(str, found.findings), "beyond three dimensions, nothing is tested for blunders"]
+        self.warnings += ["solver has no effect beyond three dimensions: newton ran"] * (options.solver != self.solver)
+
+    def _refuse(self) -> Any:
+        raise GpaError("that is for two or three dimensions; beyond them a result has transforms, points and sigma0")
+
+    _adjustment = _delivered = property(_refuse)

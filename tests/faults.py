@@ -83,7 +83,19 @@ def too_few_points(wrong=True, seed=0):
 
 def slow_solver(wrong=True, seed=0):
     network = networks.strip(60, sightings=10, seed=seed)
-    return gpa.adjust(network.ties(), solver="procrustes" if wrong else "newton", blunders="keep")
+    with mock.patch("gpa.adjustment.solvers.procrustes.MOST_ROUNDS", 30 if wrong else 3000):
+        return gpa.adjust(network.ties(), solver="procrustes", blunders="keep")
+
+
+def too_little_memory(wrong=True, seed=0):
+    with mock.patch("gpa.runtime.memory.most_bytes", return_value=1e3 if wrong else 1e9):
+        return gpa.adjust(block(seed).ties())
+
+
+def plane_survey_with_a_z_column(wrong=True, seed=0):
+    network = networks.in_dimensions(networks.complete(5, 10), 2, "rigid", QUIET * SIGMA, seed)
+    xyz = np.pad(network.xyz, [(0, 0), (0, int(wrong))])
+    return gpa.adjust(gpa.Ties(network.scan_names, network.point_names, xyz, sigma=SIGMA))
 
 
 def failing_factorisation(wrong=True, seed=0):

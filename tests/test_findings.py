@@ -28,6 +28,8 @@ ALL_SCANS, ALL_POINTS = "S0 S1 S2 S3 S4", "P0 P1 P2 P3 P4 P5 P6 P7 P8 P9"
 CASES = [
     ("scans-unregistered", faults.too_few_points, "S4", ""),
     ("not-converged", faults.slow_solver, "", ""),
+    ("too-large-to-test", faults.too_little_memory, "", ""),
+    ("heights-all-zero", faults.plane_survey_with_a_z_column, "", ""),
     ("singular", faults.failing_factorisation, "", ""),
     ("lookalike-names", faults.misspelt_scan, "S1 s1", ""),
     ("lookalike-names", faults.misspelt_point, ALL_SCANS, "P3 p3"),

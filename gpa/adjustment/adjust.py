@@ -35,7 +35,15 @@ def _adjust_as_reduced(survey: Survey, seed: Seed, progress: Progress) -> Adjust
     usable = survey.every_row
     survey, kept = balance(weigh_measurements(survey, seed, adjust_survey), seed)
     block = Block.of(survey, seed, usable)
-    if survey.options.blunders == "keep" or kept is not None or not len(block.rows):
+    if not block.structure.fits_in_memory and (survey.clouds or survey.frame.estimated):
+        fault = f"the normal equations need {block.structure.pattern.bytes_needed / 2**30:,.0f} GiB of memory"
+        raise InputError(f"{fault}, which this machine does not have; split the job")
+    if (
+        survey.options.blunders == "keep"
+        or kept is not None
+        or not len(block.rows)
+        or not block.structure.fits_in_memory
+    ):
         return _solve(block, np.ones(len(block.rows), bool) if kept is None else kept, progress)
 
     severed: list[Rejection] = []
@@ -52,7 +60,7 @@ def _adjust_as_reduced(survey: Survey, seed: Seed, progress: Progress) -> Adjust
 
 
 def _solve(block: Block, kept: Bools, progress: Progress) -> Adjustment:
-    solver = procrustes if block.survey.options.solver == "procrustes" else newton
+    solver = newton if block.survey.options.solver == "newton" and block.structure.fits_in_memory else procrustes
     return Adjustment(block, *solver(block.starting_state(kept, block.start), progress), kept, np.zeros_like(kept))
 
 

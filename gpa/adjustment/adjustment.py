@@ -96,6 +96,11 @@ class Adjustment:
         return self.block.survey.options
 
     @property
+    def solver(self) -> str:
+        """The one that ran."""
+        return self.options.solver if self.block.structure.fits_in_memory else "procrustes"
+
+    @property
     def iterations(self) -> int:
         return len(self.history) - 1
 
@@ -132,6 +137,7 @@ class Adjustment:
             matrices[reference] = block.survey.starting_poses.get(int(block.scans[reference]), np.eye(4))
         for scan in np.flatnonzero(block.is_fixed).tolist():
             matrices[scan] = block.survey.starting_poses[int(block.scans[scan])]
+        matrices[:, block.dimension : 3] = np.eye(4)[block.dimension : 3]
         return matrices
 
     @cached_property
@@ -147,7 +153,9 @@ class Adjustment:
         """Fixed coordinates keep every digit that they were given with."""
         survey, xyz = self.block.survey, self.state.points + self.block.origin
         given = survey.known(survey.every_row)
-        return xyz if given is None else np.where(self.state.problem.free_axes, xyz, given[self.block.points])
+        if given is None:
+            return xyz
+        return np.where(self.state.problem.free_axes, xyz, np.nan_to_num(given[self.block.points]))
 
     @cached_property
     def seen(self) -> Ints:
@@ -268,12 +276,14 @@ class Adjustment:
 
     @cached_property
     def reliability(self) -> Reliability | None:
-        """None where the normal equations are singular."""
+        """None where the normal equations are singular, or do not fit in memory."""
         return self.known_reliability or assess(self.block, self.state, self.kept)
 
     @cached_property
     def precision(self) -> Precision:
         if self.reliability is None:
+            if not self.block.structure.fits_in_memory:
+                raise GpaError("there is no precision, since the normal equations do not fit in memory; split the job")
             fault = "the normal equations are singular, so there is no precision"
             raise GpaError(f"{fault}; add points to the weakest scans")
         return Precision(self.reliability)

@@ -79,6 +79,8 @@ class Block(Problem):
             free[reference, rows.fixes] = True
             datum_kinds.append(kind)
 
+        dimension = survey.options.dimension
+        free[:, list(models.widest.held_in(dimension))] = False
         positions, free = moved(matrices, centres), free[:, (model := models.widest_with(survey.frame.estimated)).terms]
         origin = np.median(positions, axis=0)
         centred = tuple(rows.centred(centres, origin) for rows in observations)
@@ -92,7 +94,19 @@ class Block(Problem):
             (reference, tuple(datum_kinds)),
             _shared_terms(models.frees | is_fixed[:, None], model, survey.frame.estimated),
         )
-        return cls(*problem, survey, seed, *in_survey, centres, radii, origin, start, *datum, shared=shared)
+        return cls(
+            *problem,
+            survey,
+            seed,
+            *in_survey,
+            centres,
+            radii,
+            origin,
+            start,
+            *datum,
+            shared=shared,
+            dimension=dimension,
+        )
 
     def with_faint_control(self, weight: float, held: Bools, poses: Poses) -> "Block":
         """The control that is not `held` has no weight at all."""
@@ -172,9 +186,10 @@ class Block(Problem):
 
     @cached_property
     def locates(self) -> Bools:
-        """By row: whether it alone would fix its point in all three axes."""
+        """By row: whether it alone would fix its point along every axis."""
         loose = [rows for rows in self.loosened(1.0).observations if rows.is_tested]
-        return np.concatenate([rows.components.sum(axis=1) == 3 for rows in loose]) & (self.row_site < len(self.points))
+        is_whole = np.concatenate([rows.components.sum(axis=1) == self.dimension for rows in loose])
+        return is_whole & (self.row_site < len(self.points))
 
     def ties_of(self, scan: int) -> Floats:
         """As they were given, without its setups."""
@@ -227,7 +242,7 @@ class Block(Problem):
         """
         problem = self.weighted(kept)
         state, sighted = State.at(problem, poses), self.sighted[kept[self.sighted]]
-        for weight in _GENTLE_WEIGHTS if kept.sum() > len(sighted) else ():
+        for weight in _GENTLE_WEIGHTS if kept.sum() > len(sighted) and self.structure.fits_in_memory else ():
             if lengths(state.offsets[sighted]).max() <= 5 * GROSS * self.radius:
                 break
             gentle = state.under(problem.loosened(weight * self.world_weight))

@@ -90,6 +90,7 @@ def _partial_datum(adjustment: "Adjustment") -> str:
     given = tuple(
         term for term in block.models.common.frees if term not in held and not (is_levelled and term in TILTS)
     )
+    given = tuple(term for term in given if term not in block.models.common.held_in(block.dimension))
     return (
         f"the control fixes only {terms_in_words(given)}; "
         f"the reference scan {adjustment.reference} gives {terms_in_words(held)}"

@@ -44,7 +44,7 @@ def scans_seeing(ties: Ties, points: Sequence[str]) -> list[str]:
 
 def _convergence(adjustment: "Adjustment") -> Iterator[Finding]:
     if not adjustment.converged:
-        solver, remaining = adjustment.options.solver, distance_to_optimum(adjustment.state)
+        solver, remaining = adjustment.solver, distance_to_optimum(adjustment.state)
         distance = f" and is still about {remaining:.3g} from the optimum" if np.isfinite(remaining) else ""
         fault = f"the {solver} solver did not converge in {counted(adjustment.iterations, 'iteration')}{distance}"
         remedy = "use solver: newton" if solver == "procrustes" else "look for gross errors and barely determined scans"
@@ -65,6 +65,9 @@ def _starting_poses(survey: Survey, reference: int | None) -> Iterator[Finding]:
 def _tables(survey: Survey) -> Iterator[Finding]:
     ties, control = survey.ties, survey.control
     yield from lookalikes("scan", survey.names.scans)
+    if survey.options.dimension == 3 and ties.sightings and not (ties.xyz[:, 2].any() or survey.clouds):
+        fault = "every z of the ties is 0, and is counted as a measurement, so σ0 and the covariances are too small"
+        yield Finding("heights-all-zero", fault, "drop the z column, and the network is adjusted in the plane")
     for found in lookalikes("point", [*ties.points, *(control.points if control else ())]):
         yield replace(found, scans=scans_seeing(ties, found.points))
     # Height-only and plan-only control are usual. An x without its y is more often a slip.

@@ -40,6 +40,7 @@ def with_ground_sigma(ties: Ties, sigma: GroundSigma) -> Ties:
     changed.covariance, changed.on_ground = np.array(ties.covariance), np.isin(ties.scans, list(by_scan))[ties.scan]
     changed.has_sigmas = changed.has_weights = True
     for name, own in by_scan.items():
+        own = np.append(own, np.mean(np.asarray(own))) if np.shape(own) == (2,) == (ties.dimension,) else own
         stated = covariances(np.zeros((1, 3)), f"the ground_sigma of {name}", sigma=own)
         changed.covariance[ties.scan == ties.scans.index(name)] = stated
     return changed

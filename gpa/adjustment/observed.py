@@ -1,9 +1,12 @@
 """All that was observed, in metres, while its points may still be waiting for their names."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from gpa.adjustment.measured import with_table
 from gpa.adjustment.observations.measurements import Measurements
@@ -38,6 +41,8 @@ class Observed:
     @cached_property
     def survey(self) -> Survey:
         ties = with_setups(self.ties, self.setups, self.more_scans, self.units.vertical.size)
+        if self.options.dimension == 2:
+            (ties := copy(ties)).height = np.zeros(len(ties))
         survey = Survey.of(ties, self.control, self.options, self.more_scans)
         for kind, rows, source in self.measurements:
             survey = with_table(survey, kind, rows, source, self.units.horizontal.size)

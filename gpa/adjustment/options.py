@@ -41,6 +41,7 @@ class Options:
     scan_levels: Mapping[str, float] = field(default_factory=dict)
     placing: Placing = field(default_factory=Placing)
     pose_grids: Mapping[str, Grid] = field(default_factory=dict)  # for poses that are in the frame of an earlier run
+    dimension: int = 3  # of the ties
 
     @classmethod
     def of(cls, **given: Any) -> "Options":
@@ -49,7 +50,9 @@ class Options:
             "model": model_named,
             "scan_models": lambda models: {str(name): model_named(model) for name, model in models.items()},
             "reference": str,
-            "poses": lambda poses: {str(name): _pose(name, pose) for name, pose in poses.items()},
+            "poses": lambda poses: {
+                str(name): _pose(name, pose, given.get("dimension", 3)) for name, pose in poses.items()
+            },
             "fixed": lambda names: (
                 (names if names == "posed" else [names]) if isinstance(names, str) else list(map(str, names))
             ),
@@ -68,7 +71,8 @@ class Options:
             raise InputError(f"significance is {self.significance}; give a probability between 0 and 1")
 
     def models_of(self, scans: Sequence[str]) -> Models:
-        return Models.of(self.scan_models.get(name, self.model) for name in scans)
+        models = Models.of(self.scan_models.get(name, self.model) for name in scans)
+        return models.in_the_plane if self.dimension == 2 else models
 
     def check_names(self, scans: Sequence[str]) -> None:
         known = set(scans)
@@ -79,11 +83,15 @@ class Options:
             raise InputError(f"{fault}; correct the name")
 
 
-def _pose(name: str, given: ArrayLike) -> Transform:
+def _pose(name: str, given: ArrayLike, dimension: int) -> Transform:
     try:
         pose = Transform(given)
     except InputError as error:
         raise InputError(f"the starting pose of {name}: {error}") from None
+    if dimension == 2:  # z scales with the plan, so that the pose is one of its model
+        linear = np.eye(3) * np.sqrt(abs(np.linalg.det(pose.linear[:2, :2])))
+        linear[:2, :2] = pose.linear[:2, :2]
+        pose = Transform.from_parts(linear, [*pose.translation[:2], 0.0])
     if pose.matrix.shape != (4, 4) or not np.linalg.det(pose.linear) > 0:
         raise InputError(f"poses: the starting pose of {name} is mirrored, singular or not 4×4; correct its matrix")
     return pose

@@ -33,6 +33,7 @@ class Problem:
     structure: Structure
     # (scans, terms, unknowns): held terms in which many scans step together, such as a scale that they share
     shared: Floats | None = field(default=None, kw_only=True)
+    dimension: int = field(default=3, kw_only=True)  # in the plane, every z is held at zero
 
     @classmethod
     def of_scans(cls, rows: Observations, models: Models, held: Sequence[int] | np.ndarray) -> "Problem":
@@ -47,6 +48,7 @@ class Problem:
         held = np.full((self.structure.points, 3), np.nan)
         for points, xyz in filter(None, (rows.held() for rows in self.observations)):
             held[points] = xyz
+        held[:, self.dimension :] = 0.0
         return held
 
     @cached_property
@@ -72,7 +74,8 @@ class Problem:
         return self._with([rows.loosened(weight) for rows in self.observations])
 
     def _with(self, observations: list[Observations]) -> "Problem":
-        return Problem(tuple(observations), self.models, self.free, self.structure, shared=self.shared)
+        unknowns = self.models, self.free, self.structure
+        return Problem(tuple(observations), *unknowns, shared=self.shared, dimension=self.dimension)
 
 
 def split_by_kind(observations: Sequence[Observations], values: np.ndarray) -> list[np.ndarray]:

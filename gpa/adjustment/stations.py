@@ -122,14 +122,18 @@ def models_of(options: Options, scans: Sequence[str], has_level: Bools, is_fixed
     models = options.models_of(scans).with_terms(TILTS, has_level)
     for scan in np.flatnonzero(is_fixed).tolist():
         linear = options.poses[scans[scan]].linear
-        wider = sorted((model for model in MODELS if model.has(models[scan].frees)), key=lambda model: len(model.frees))
+        offered = (model for model in MODELS if model.has(TILTS) or not model.has(STRETCHES))
+        offered = offered if options.dimension == 3 else (model for model in MODELS if not model.has(TILTS))
+        wider = sorted(
+            (model for model in offered if model.has(models[scan].frees)), key=lambda model: len(model.frees)
+        )
         misfits = [_misfit(model, linear) for model in wider]
         if min(misfits) > POSE_ROUNDING:
             raise InputError(f"fixed: the pose of {scans[scan]} is sheared; give the result.json that it came from")
         exact = (
             model
             for model, misfit in zip(wider, misfits, strict=True)
-            if misfit < (POSE_ROUNDING if model.has(TILTS) else 1e-12)
+            if misfit < (POSE_ROUNDING if model.has(TILTS) or options.dimension == 2 else 1e-12)
         )
         models.index[scan] = MODELS.index(next(exact))
     return models

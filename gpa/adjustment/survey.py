@@ -93,7 +93,7 @@ class Survey:
         alone = Ties(scans, points, ties.xyz[rows], covariance=ties.covariance[rows], height=ties.height[rows])
         alone.has_sigmas = ties.has_sigmas
         models = {name: self.models[scan] for scan, name in enumerate(ties.scans) if name in alone.scans}
-        keys = {key: getattr(self.options, key) for key in ("sigma_frame", "significance")}
+        keys = {key: getattr(self.options, key) for key in ("sigma_frame", "significance", "dimension")}
         return Survey.of(alone, None, Options(scan_models=models, **keys))
 
     def adding(self, rows: Observations, doubts: Sequence[Finding] = (), notes: Sequence[str] = ()) -> "Survey":
@@ -168,6 +168,7 @@ class Survey:
             if isinstance(rows, ControlPoints):
                 known = np.full((len(self.ties.points), 3), np.nan)
                 known[rows.point[own]] = np.where(rows.known, rows.xyz, np.nan)[own]
+                known[rows.point[own], self.options.dimension :] = 0.0
                 return known
         return None
 
@@ -212,11 +213,14 @@ def _sighted(survey: Survey, near: Floats | None) -> tuple[Sightings, ...]:
         places = np.nan_to_num(np.zeros((len(ties.points), 3)) if near is None else near)
         lift = survey.frame.plumb_axes(places)[ties.point, :, 2] * ties.height[:, None]
     ends = (Groups(ties.scan, len(survey.models)),), (Groups(ties.point, len(ties.points)),)
-    sightings = Sightings(*ends, whiten, ties.xyz, survey.options.sigma_frame == "common", lift)
+    sightings = Sightings(
+        *ends, whiten, ties.xyz, survey.options.sigma_frame == "common", lift, dimension=survey.options.dimension
+    )
     if not (is_setup := np.arange(len(ties)) >= ties.sightings).any():
         return (sightings,)
     usual = float(np.median(sightings.weight[~is_setup])) if ties.sightings else USUAL_SIGMA**-2
-    return sightings.only(~is_setup), Setups(*ends, whiten, ties.xyz, False, lift, usual).only(is_setup)
+    setups = Setups(*ends, whiten, ties.xyz, False, lift, usual, dimension=sightings.dimension)
+    return sightings.only(~is_setup), setups.only(is_setup)
 
 
 def _levels(sigmas: Floats) -> Levels:

@@ -49,6 +49,13 @@ def findings_about(adjustment: "Adjustment") -> Iterator[Finding]:
     if pairs := [(link.first, link.second) for link in adjustment.placed_links if link.is_contradicted]:
         fault = f"registered scans overlap but do not agree: {listing(map('–'.join, pairs))}"
         yield Finding("links-contradicted", fault, scans=[name for pair in pairs for name in pair])
+    if not (structure := adjustment.block.structure).fits_in_memory:
+        fault = (
+            f"the normal equations would need {structure.pattern.bytes_needed / 2**30:,.0f} GiB of memory, so the "
+            f"procrustes solver ran, there is no precision, and nothing is tested (σ0 is {adjustment.sigma0 or 0:.4g})"
+        )
+        yield Finding("too-large-to-test", fault, "use a larger machine, or split the job")
+        return
     if adjustment.reliability is None:
         fault = "the normal equations are singular: some scan is not determined, and there is no precision"
         yield Finding("singular", fault)
@@ -160,7 +167,7 @@ def _check_points(adjustment: "Adjustment") -> Iterator[Finding]:
     covariance = adjustment.point_covariances[check.points] + check.covariance + floor
     weight = np.linalg.pinv(covariance * on_axes(~np.isnan(check.residuals)), hermitian=True)
     distance = np.einsum("ni,nij,nj->n", misfit := np.nan_to_num(check.residuals), weight, misfit)
-    limit = adjustment.precision.confidence_factor(3, 1 - 0.01 / len(check.names))
+    limit = adjustment.precision.confidence_factor(block.dimension, 1 - 0.01 / len(check.names))
     if off := [name for name, each in zip(check.names, distance, strict=True) if each > limit**2]:
         fault = f"the check points {listing(off)} are further off than the precision allows"
         yield Finding("check-points-off", fault, points=off, size=float(lengths(misfit[distance > limit**2]).max()))

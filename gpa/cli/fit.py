@@ -31,9 +31,12 @@ def fit(
     target_file: Annotated[Path, Argument(metavar="TARGET", help="The same points in the other system.")],
     model: Annotated[str, Option(help=f"One of {', '.join(FIT_MODELS)}.")] = "similarity",
     method: Annotated[
-        str | None, Option(help="svd (default) or eigen; for affine: least-squares (default), abc, pz or spaeth.")
+        str | None,
+        Option(help="svd (default) or eigen; for affine: least-squares (default), abc, abc-printed, pz or spaeth."),
     ] = None,
-    start: Annotated[str, Option(help="For pz: unit, albertz-kreiling, abc-first-pass or abc.")] = "abc-first-pass",
+    start: Annotated[
+        str | None, Option(help="For pz: unit, albertz-kreiling, abc-first-pass (default) or abc.")
+    ] = None,
     scale_axes: Annotated[
         str, Option(metavar="target|source", help="Whose axes the three scales lie along.")
     ] = "target",
@@ -157,6 +160,7 @@ def _document(result: Fit, scale_axes: str) -> dict[str, Any]:
         "proj": result.proj,
         "scales": result.scales.tolist(),
         "scale_axes": scale_axes,
+        "cayley": None if result.cayley is None else result.cayley.tolist(),
         "parameters": {
             "units": {"t": "m", "r": "arcsec", "s": "ppm"},
             "position_vector": _described(result.parameters()),
@@ -218,6 +222,11 @@ def _print(result: Fit, scale_axes: str, warnings: list[str]) -> None:
     for row in _in_space(result.matrix).tolist():
         terminal.line("  " + " ".join(map(repr, row)))
     terminal.line()
+    if result.cayley is not None and result.model != "translation":
+        terms = zip("abc"[-len(result.cayley) :], result.cayley.tolist(), strict=True)
+        terminal.line("Cayley parameters of the rotation", "bold")
+        terminal.line("  " + ", ".join(f"{name} {value + 0.0:.12g}" for name, value in terms))
+        terminal.line()
     terminal.line("PROJ", "bold")
     terminal.line(f"  {result.proj}")
     terminal.items("Warnings", warnings, "bold yellow")

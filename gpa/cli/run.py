@@ -53,7 +53,7 @@ def _print_summary(adjustment: Adjustment, folder: Path) -> None:
     fit = f"σ0 {sigma0_in_words(adjustment)}, redundancy {adjustment.redundancy:,}"
     terminal.line(f"{fit}; {global_test_in_words(adjustment)}")
     state = "Converged" if adjustment.converged else "Not converged"
-    steps = f"{counted(adjustment.iterations, 'iteration')} ({adjustment.options.solver})"
+    steps = f"{counted(adjustment.iterations, 'iteration')} ({adjustment.solver})"
     terminal.line(f"{state} after {steps}.")
     for sentence in coordinates_in_words(adjustment):
         terminal.line(sentence)

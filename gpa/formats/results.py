@@ -15,7 +15,7 @@ from gpa.formats.clouds.write import Exported
 from gpa.formats.files import file_stems
 from gpa.formats.output_folder import CLOUDS, POINTS, RESIDUALS, RESULT, TARGETS, TRANSFORMS, folders_apart
 from gpa.formats.poses import RESULT_FORMAT, write_matrix
-from gpa.formats.tables.headings import COVARIANCES, UNIT_COLUMN
+from gpa.formats.tables.headings import AXES, COVARIANCES, UNIT_COLUMN
 from gpa.formats.tables.write import write_csv
 from gpa.geometry.units import METRES, Units
 from gpa.targets.sighted import Sighted
@@ -52,9 +52,11 @@ def write_results(folder: Path, adjustment: Adjustment, provenance: Provenance) 
 
 def _write_points(path: Path, adjustment: Adjustment) -> None:
     delivered = adjustment.delivered
-    upper = delivered.point_covariances[:, *np.triu_indices(3)]
+    rows, across = np.triu_indices(dimension := adjustment.block.dimension)
+    upper = delivered.point_covariances[:, rows, across]
     columns: dict[str, Any] = {"point": adjustment.points}
-    columns |= dict(zip(("x", "y", "z", *COVARIANCES), [*delivered.xyz.T, *upper.T], strict=True))
+    columns |= dict(zip(AXES[:dimension], delivered.xyz.T, strict=False))
+    columns |= {f"c{AXES[row]}{AXES[other]}": own for row, other, own in zip(rows, across, upper.T, strict=True)}
     columns |= {"sightings": adjustment.seen, "role": adjustment.roles}
     write_csv(path, columns | unit_column(delivered.units, len(upper)))
 
@@ -87,7 +89,8 @@ def unit_column(units: Units, rows: int) -> dict[str, list[str]]:
 def _write_residuals(path: Path, adjustment: Adjustment) -> None:
     residuals, tests = adjustment.delivered.residuals, adjustment.delivered.tests
     columns: dict[str, Any] = {"scan": residuals.scan, "point": residuals.point}
-    columns |= dict(zip(("vx", "vy", "vz"), residuals.vector.T, strict=True)) | {"length": residuals.length}
+    columns |= dict(zip(("vx", "vy", "vz")[: adjustment.block.dimension], residuals.vector.T, strict=False))
+    columns |= {"length": residuals.length}
     columns |= {"redundancy": tests.redundancy, "statistic": tests.statistic, "critical": tests.critical}
     columns |= {"detectable_bias": tests.detectable_bias, "status": adjustment.status}
     write_csv(path, columns | {"kind": residuals.kind, "to": residuals.to})
@@ -116,6 +119,8 @@ def _finding(finding: Finding) -> dict[str, Any]:
 def _document(adjustment: Adjustment, provenance: Provenance, stems: dict[str, str]) -> dict[str, Any]:
     block, options, delivered = adjustment.block, adjustment.options, adjustment.delivered
     models = [block.models[scan].name for scan in range(len(block.scans))]
+    if block.dimension == 2:
+        models = [options.scan_models.get(name, options.model).name for name in adjustment.scans]
     scans: dict[str, Any] = {"matrix": delivered.matrices, "model": models}
     scans |= {"station": delivered.stations, "rms": delivered.rms, "matrix_error": delivered.matrix_errors}
     points: dict[str, Any] = {"xyz": delivered.xyz, "covariance": delivered.point_covariances}
@@ -146,7 +151,8 @@ def _document(adjustment: Adjustment, provenance: Provenance, stems: dict[str, s
         "format": RESULT_FORMAT,
         "version": __version__,
         "model": options.model.name,
-        "solver": options.solver,
+        "dimension": block.dimension,
+        "solver": adjustment.solver,
         "converged": adjustment.converged,
         "iterations": adjustment.iterations,
         "sum_of_squares": adjustment.state.cost,

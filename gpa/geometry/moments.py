@@ -39,13 +39,13 @@ class Moments:
         mean = both @ transposed(share)
         both -= mean
         both *= np.sqrt(share)
-        return cls._split(total, (first + mean)[..., 0], both @ transposed(both))
+        return cls.from_joined(total, (first + mean)[..., 0], both @ transposed(both))
 
     @classmethod
     def about_the_origin(cls, source: Floats, target: Floats, weight: Floats) -> "Moments":
         """For a fit without translation."""
         both = np.concatenate([source, target], axis=1)
-        return cls._split(weight.sum(), np.zeros(both.shape[1]), (both.T * weight) @ both / weight.sum())
+        return cls.from_joined(weight.sum(), np.zeros(both.shape[1]), (both.T * weight) @ both / weight.sum())
 
     @classmethod
     def by_group(cls, source: Floats, target: Floats, weight: Floats, groups: Groups) -> "Moments":
@@ -55,12 +55,19 @@ class Moments:
         share = (weight / total[groups.index])[:, None]
         mean = groups.sum(share * both)
         both -= mean[groups.index]
-        return cls._split(total, mean, groups.sum(np.einsum("ni,nj->nij", share * both, both)))
+        return cls.from_joined(total, mean, groups.sum(np.einsum("ni,nj->nij", share * both, both)))
 
     @classmethod
-    def _split(cls, total: Floats, mean: Floats, second: Floats) -> "Moments":
+    def from_joined(cls, total: Floats, mean: Floats, second: Floats) -> "Moments":
+        """From those of the source and the target side by side."""
         k = mean.shape[-1] // 2
         return cls(total, mean[..., :k], mean[..., k:], second[..., :k, :k], second[..., k:, k:], second[..., k:, :k])
+
+    def only(self, sets: Bools | slice = slice(None), dimension: int | None = None) -> "Moments":
+        """Some of many sets, and their first axes."""
+        means = (mean[sets, :dimension] for mean in (self.source_mean, self.target_mean))
+        second = (each[sets, :dimension, :dimension] for each in (self.source, self.target, self.cross))
+        return Moments(self.weight[sets], *means, *second)
 
     def translation(self, linear: Floats) -> Floats:
         """The best translation for a given linear part (Akca 2003, eq. 54)."""

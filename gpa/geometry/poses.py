@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpa.geometry.arrays import Floats, lengths, times, transposed
+from gpa.geometry.arrays import Bools, Floats, lengths, times, transposed
 from gpa.geometry.models import Models
 from gpa.geometry.models.model import SCALE_BASIS, Model
 from gpa.geometry.transform import rotation_from_vector, skew
@@ -26,6 +26,9 @@ class Poses:
         for model, scans in models.each():
             rotation[scans], scale[scans] = model.nearest(linear[scans])
         return cls(rotation, scale, position, models.widest)
+
+    def only(self, scans: Bools | slice) -> "Poses":
+        return Poses(self.rotation[scans], self.scale[scans], self.position[scans], self.model)
 
     @property
     def linear(self) -> Floats:

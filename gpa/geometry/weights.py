@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpa.errors import InputError
-from gpa.geometry.arrays import Bools, Floats, all_in_row, as_floats, lengths, on_axes, transposed
+from gpa.geometry.arrays import Bools, Floats, all_in_row, as_floats, lengths, on_axes, padded, transposed
 
 ARCSECOND = np.pi / 648_000
 # Overhead, a horizontal angle's error moves the target nowhere. No real target is known that well.
@@ -76,7 +76,9 @@ def covariances(
     if sigma is not None and covariance is not None:
         raise InputError(f"{what} has both sigma and covariance; give one of them")
     if isinstance(sigma, Instrument):
-        result = sigma.covariances(xyz)
+        if k > 3:
+            raise InputError(f"{what} has {k} dimensions, in which no instrument measures; give a plain sigma")
+        result = sigma.covariances(padded(xyz, 3))[:, :k, :k]
     elif sigma is not None:
         result = np.eye(k) * _axis_sigmas(sigma, n, k, what, exact_allowed)[:, None, :] ** 2
     elif covariance is not None:

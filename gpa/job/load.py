@@ -9,6 +9,7 @@ from gpa.adjustment.observations.measurements import Measurements
 from gpa.adjustment.observations.registry import MEASUREMENTS
 from gpa.adjustment.observed import Observed
 from gpa.adjustment.options import Options
+from gpa.adjustment.planar import in_its_dimension
 from gpa.adjustment.stations import SETUP_COLUMNS
 from gpa.formats.clouds.cloud import StoredScan
 from gpa.formats.output_folder import OutputFolder
@@ -82,6 +83,7 @@ def _load(finder: Finder, placing: Placing) -> tuple[Job, bool]:
         settings = config.model_dump(include={each.name for each in fields(Options)} - {"poses"})
         models = {name: each.model for name, each in entries.items() if each.model}
         settings["scan_levels"] = {name: each.level_arcsec for name, each in entries.items() if each.level_arcsec}
+        settings["dimension"] = ties.dimension
         options = Options.of(**settings, scan_models=models, poses=poses.poses, pose_grids=poses.grids, placing=placing)
         if given is not None and states_units:
             given = control_as_meant(given, ties, options, stated)
@@ -102,8 +104,9 @@ def _load(finder: Finder, placing: Placing) -> tuple[Job, bool]:
     measurements = [(kind, rows, source) for kind, (source, rows) in measured.items()]
     rows, labels = setups.rows if setups else {}, labels_of(tables, config.match_points)
     observed = Observed(ties, control, options, list(clouds), rows, measurements, doubts=tuple(doubts))
-    if not sought and labels.persist.all():
-        with file.locating(inputs, finder.control_path):
+    with file.locating(inputs, finder.control_path):
+        observed = in_its_dimension(observed)
+        if not sought and labels.persist.all():
             delivery_to(Path(f"cloud.{config.output.format}"), observed.survey.frame.delivery if clouds else Delivery())
     sigmas = {
         name: entries[name].sigma or entries[name].ground_sigma or config.sigma or config.ground_sigma

@@ -81,9 +81,18 @@ def join_ties(finder: Finder, tables: TieTables, entries: dict[str, ScanEntry]) 
         finder.notes.append("the ties were converted to metres, but the config's sigma is not; it must be in metres")
     points = [name for table, _ in tables for name in table.points]
     weights = np.where(weighted, weight, 1.0) if weighted.any() else None
-    ties = Ties(scans, points, xyz, covariance=covariance if stated.any() else None, weight=weights, height=height)
+    axes = slice(_dimension([table for table, _ in tables]))
+    known = covariance[:, axes, axes] if stated.any() else None
+    ties = Ties(scans, points, xyz[:, axes], covariance=known, weight=weights, height=height)
     ties.on_ground = on_ground
     return ties
+
+
+def _dimension(tables: list[Table]) -> int:
+    fewest, most = (pick(tables, key=lambda table: table.dimension) for pick in (min, max))
+    if fewest.dimension != most.dimension:
+        raise InputError(f"{fewest.path}: it has no z, though {most.path.name} has; give all the ties one, or none")
+    return most.dimension
 
 
 def control_of(table: Table, sigma: float | list[float] | None, notes: list[str]) -> Control:
@@ -99,7 +108,7 @@ def control_of(table: Table, sigma: float | list[float] | None, notes: list[str]
         )
     if table.has_sigma.any() and (is_fixed := ~table.has_sigma & ~weighted).any():
         names = listing(np.array(table.points)[is_fixed])
-        notes.append(f"{table.path}: unlike the others, {names} have no sigma, and so are held exactly")
+        notes.append(f"{table.path}: control without a sigma is held exactly, though the rest has one: {names}")
     unstated = np.eye(3) * weighted[:, None, None]  # a row with neither sigma nor weight is fixed
     covariance = np.where(table.has_sigma[:, None, None], table.covariance, unstated)
     control = Control(table.points, table.xyz, covariance=covariance, weight=np.where(weighted, table.weight, 1.0))

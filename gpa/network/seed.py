@@ -18,6 +18,7 @@ from gpa.network.georeference import Attitude, Undetermined, georeference
 from gpa.network.hinges import close_loops
 from gpa.network.partial import partial_datum
 from gpa.network.union import Bodies, Union, sequential_union
+from gpa.pairwise.optimum import nine_parameter_fits
 from gpa.pairwise.slips import SWAPPED_REMEDY, looks_mirrored
 
 # A scan's origin counts as its station if it lies within this many radii of its points.
@@ -57,7 +58,22 @@ def seed(sightings: Bodies, datum: Datum, names: Names, groups: tuple[Ints, Floa
         found = seed_on_reference(union, sightings.models, reference, datum.poses.get(reference, np.eye(4)))
     reasons = explain_unplaced(sightings, union, found.world_from_scan, found.placed, failures, names)
     reasons |= {scan: f"{reason}; {_TWO_POSITIONS}" for scan, reason in reasons.items() if scan in ambiguous}
-    return replace(found, unplaced=reasons)
+    return replace(found, unplaced=reasons, world_from_scan=_in_nine_parameters(found, sightings, datum))
+
+
+def _in_nine_parameters(found: Seed, sightings: Bodies, datum: Datum) -> Floats:
+    """The matrices, with each affine scan fitted anew to where the union has put its points in the world."""
+    matrices, is_free = found.world_from_scan.copy(), found.placed.copy()
+    is_free[[*datum.fixed, *([] if found.reference is None else [found.reference])]] = False
+    for model, own in sightings.models.each():
+        if model.has(STRETCHES) and (rows := (own & is_free)[sightings.body]).any():
+            scans, index = np.unique(sightings.body[rows], return_inverse=True)
+            placed = moved(matrices[sightings.body[rows]], sightings.xyz[rows])
+            moments = Moments.by_group(sightings.xyz[rows], placed, sightings.weight[rows], Groups(index, len(scans)))
+            linear = nine_parameter_fits(moments, model)
+            is_sound = model.is_fixed_by(moments.source) & (np.linalg.det(linear) > 0)
+            matrices[scans[is_sound]] = homogeneous(linear, moments.translation(linear))[is_sound]
+    return matrices
 
 
 def _largest_first(union: Union) -> Ints:

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from gpa.errors import InputError, listing
 from gpa.findings import Finding
-from gpa.geometry.arrays import Bools, Floats, Ints, as_floats, as_points
-from gpa.geometry.weights import Sigma, covariances
+from gpa.geometry.arrays import Bools, Floats, Ints, as_floats, as_points, padded
+from gpa.geometry.weights import Sigma, covariances, mean_variance
 
 
 def index_names(names: Iterable[object], what: str, rows: int) -> tuple[list[str], Ints]:
@@ -29,6 +29,7 @@ class Ties:
     A missing point is an absent row. Precision is optional: `sigma` (a number, (3,) by axis, (n,) by row, (n, 3),
     an Instrument, or a mapping from every scan's name to one of these) or `covariance` (n, 3, 3). A `weight` (n,)
     divides it, or stands alone as a relative weight. `height` (n,) is each target's height above its point.
+    `xyz` may have two columns, or more than three; the sigmas then have as many.
     """
 
     def __init__(
@@ -42,7 +43,8 @@ class Ties:
         covariance: ArrayLike | None = None,
         height: ArrayLike = 0.0,
     ) -> None:
-        self.xyz = as_points(xyz, "the tie table").copy()
+        self.xyz = as_points(xyz, "the tie table", None).copy()
+        self.dimension = k = self.xyz.shape[1]
         self.sightings = len(self.xyz)  # how many of the rows; any after them are setups
         heights = as_floats(height, "the heights")
         if heights.shape not in ((), (len(self),)) or not np.isfinite(heights).all():
@@ -58,7 +60,10 @@ class Ties:
             covariance, sigma = self._covariances_by_scan(sigma), None
         stated = covariances(self.xyz, "the tie table", weight=weight, sigma=sigma, covariance=covariance)
         self.has_weights = stated is not None
-        self.covariance: Floats = np.broadcast_to(np.eye(3), (len(self), 3, 3)) if stated is None else stated
+        self.covariance: Floats = np.broadcast_to(np.eye(k), (len(self), k, k)) if stated is None else stated
+        if k == 2:  # with a z as good as x and y, weights that are isotropic stay so
+            on_z = np.diag([0.0, 0.0, 1.0]) * mean_variance(self.covariance)[:, None, None]
+            self.xyz, self.covariance = padded(self.xyz, 3), padded(self.covariance, 3, 3) + on_z
         self.on_ground: Bools = np.zeros(len(self), bool)  # rows whose covariance is not in their scan's own unit
 
     def __len__(self) -> int:
@@ -67,7 +72,7 @@ class Ties:
     def _covariances_by_scan(self, sigmas: Mapping[str, Sigma]) -> Floats:
         if missing := [name for name in self.scans if name not in sigmas]:
             raise InputError(f"no sigma for the scans {listing(missing)}; give one for every scan")
-        result = np.empty((len(self), 3, 3))
+        result = np.empty((len(self), self.dimension, self.dimension))
         for index, name in enumerate(self.scans):
             rows = self.scan == index
             result[rows] = covariances(self.xyz[rows], f"scan {name}", sigma=sigmas[name])
@@ -98,7 +103,7 @@ class Control:
         sigma: ArrayLike | None = None,
         covariance: ArrayLike | None = None,
     ) -> None:
-        self.xyz = as_points(xyz, "the control", gaps=True).copy()
+        self.xyz = as_points(xyz, "the control", None, gaps=True).copy()
         self.points, index = index_names(point_names, "control point", len(self.xyz))
         if len(self.points) < len(index):
             repeated = [self.points[i] for i in np.flatnonzero(np.bincount(index) > 1)]
@@ -110,7 +115,11 @@ class Control:
             self.xyz, "the control", weight=weight, sigma=sigma, covariance=covariance, exact_allowed=True
         )
         self.has_sigmas = sigma is not None or covariance is not None
-        self.covariance: Floats = np.zeros((len(index), 3, 3)) if stated is None else stated
+        k = self.xyz.shape[1]
+        self.covariance: Floats = np.zeros((len(index), k, k)) if stated is None else stated
+        if k == 2:
+            self.known, self.covariance = padded(self.known, 3), padded(self.covariance, 3, 3)
+            self.xyz = np.where(self.known, padded(self.xyz, 3), np.nan)
         self.fixed: Bools = self.known & ~self.covariance.any(axis=2)
 
     def __len__(self) -> int:

@@ -10,10 +10,11 @@ import numpy as np
 
 from gpa.geometry.arrays import Bools, Floats, Groups, Ints, distinct, lengths
 from gpa.geometry.models import Models
-from gpa.geometry.models.model import Model
+from gpa.geometry.models.model import STRETCHES, Model
 from gpa.geometry.moments import Moments, trace
 from gpa.geometry.transform import homogeneous, moved
 from gpa.network.graph import ScanNetwork
+from gpa.pairwise.optimum import nine_parameter_fits
 from gpa.pairwise.robust import GROSS, agreeing
 from gpa.pairwise.slips import looks_mirrored, looks_rescaled, looks_turned
 
@@ -165,6 +166,11 @@ class _Growth:
             determined[alike], confirmed[alike] = self._fit_alike(wave[alike], Models.of([model, self.frame]).widest)
         return determined, confirmed
 
+    def _linear(self, moments: Moments, model: Model) -> Floats:
+        """In a union that is itself stretched, a scan's map has no nine-parameter form until the datum is known."""
+        is_nine = model.has(STRETCHES) and not self.frame.has(STRETCHES)
+        return nine_parameter_fits(moments, model) if is_nine else model.seeding_fit(moments)
+
     def _fit_alike(self, wave: Ints, model: Model) -> tuple[Bools, Bools]:
         rows = self.network.by_scan.rows(wave)
         rows = rows[self.weights[self.bodies.point[rows]] > 0]
@@ -174,7 +180,7 @@ class _Growth:
         groups = Groups(np.repeat(np.arange(len(wave)), self.shared[wave]), len(wave))
 
         moments = Moments.by_group(source, target, weight, groups)
-        linear = model.seeding_fit(moments)
+        linear = self._linear(moments, model)
         matrices = homogeneous(linear, moments.translation(linear))
         worst = groups.reduce(np.maximum, lengths(moved(matrices[groups.index], source) - target))
         confirmed = worst <= GROSS * np.sqrt(trace(moments.target))
@@ -190,7 +196,7 @@ class _Growth:
                 trusted[own] = agreeing(source[own], target[own], model)
             confirmed |= groups.sum(trusted) > model.points_needed
             moments = Moments.by_group(source, target, weight * trusted, groups)
-            linear = model.seeding_fit(moments)
+            linear = self._linear(moments, model)
             matrices = homogeneous(linear, moments.translation(linear))
         self.distrusted[rows] = ~trusted
         self.group_from_body[wave] = matrices

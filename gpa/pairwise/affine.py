@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from gpa.errors import InputError
 from gpa.geometry.arrays import Floats, squared
-from gpa.geometry.moments import Moments
+from gpa.geometry.moments import Moments, spanned
 from gpa.geometry.transform import nearest_rotation, rotation_from_vector
 from gpa.pairwise.optimum import Solution
 from gpa.pairwise.quadratic import Family, Quadratic
@@ -19,10 +20,30 @@ def abc(quadratic: Quadratic, family: Family, moments: Moments) -> Solution:
     """Helmert's rotation (eq. 30), then the scales that suit it best.
 
     The paper improves the scales by eq. 34, whose uncentred products make the result depend on the origin. They are
-    solved for directly here, so ABC is never worse than Helmert.
+    solved for directly here, so that ABC is never worse than Helmert.
     """
     rotation = nearest_rotation(moments.cross)
     return Solution(*family.with_positive_scales(rotation, quadratic.best_scales(family, rotation)))
+
+
+def abc_as_printed(family: Family, moments: Moments) -> Solution:
+    """With the paper's own improvement of the scales (eqs. 33 to 35), whose result depends on the source's origin."""
+    if family.source_axes or spanned(moments.source, 0.0) < family.dimension:
+        raise InputError("abc-printed needs the scales along the target's axes, and points off a plane; use abc")
+    rotation, scales = nearest_rotation(moments.cross), abc_first_pass(family, moments)
+    # The inverse in eq. 34, by Sherman and Morrison: uncentred products would lose every digit on the Earth.
+    centred, mean = rotation @ moments.source @ rotation.T, rotation @ moments.source_mean
+    reach = np.linalg.solve(centred, mean)
+    inverse = np.linalg.inv(centred) - np.outer(reach, reach) / (1 + mean @ reach)
+    # Eq. 33 in eq. 34 gives dS = goal − rate × S, axis by axis.
+    goal, rate = np.diag(inverse @ rotation @ moments.cross.T), np.diag(inverse @ centred)
+    for _ in range(_MOST_SWEEPS):
+        scales = scales + (change := goal - rate * scales)  # eq. 35
+        if np.abs(change).max() <= 1e-15 * np.abs(scales).max():
+            return Solution(*family.with_positive_scales(rotation, scales))
+        if np.abs(change).max() > moments.size_ratio and np.abs(1 - rate).max() >= 1:
+            raise InputError("abc-printed diverges with the source's origin where it is; use abc, which is centred")
+    return Solution(*family.with_positive_scales(rotation, scales), converged=False)
 
 
 def abc_first_pass(family: Family, moments: Moments) -> Floats:

@@ -48,7 +48,7 @@ class Blame:
 def blame(pair: Pair, tests: Snooping, solve: Callable[[Pair], Solved]) -> Blame:
     """`tests` are those of data snooping, which stand where the points are too many, or too wrong, to compare."""
     snooped, (count, k) = Blame(tuple(np.flatnonzero(tests.failed).tolist())), pair.source.shape
-    if k > 3 or count > MOST_POINTS or not pair.translate:
+    if k > 3 or count > MOST_POINTS or not pair.translate or pair.correlated:
         return snooped
     if (
         k == 3

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from gpa.geometry.arrays import Floats, lengths
+from gpa.geometry.arrays import Floats, lengths, squared
 from gpa.geometry.models.model import STRETCHES, TILTS, Affine, Model
 from gpa.geometry.moments import Moments
 from gpa.geometry.transform import nearest_rotation
@@ -17,6 +17,7 @@ from gpa.pairwise.quadratic import Family, Quadratic
 
 _ATTITUDES = 600
 _REFINED = 16
+_ONE_STEP = 1e-3  # of the points' spread; from so near, one step leaves about the square of it
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,36 @@ def minima(quadratic: Quadratic, family: Family, moments: Moments) -> list[Solut
     rotations, scales = quadratic.descend(family, np.array(starts), quadratic.best_scales(family, np.array(starts)))
     order = np.argsort(quadratic.excess(family.linear(rotations, scales)), kind="stable")
     return [Solution(*family.with_positive_scales(rotations[index], scales[index])) for index in order]
+
+
+def nearest_optima(
+    moments: Moments, rotation: Floats, scales: Floats, dimension: int, *, source_axes: bool = False
+) -> tuple[Floats, Floats]:
+    """The nine-parameter fits of many pairs at once, each from a start: (pairs, 3, 3) rotations and (pairs, 3) scales.
+
+    In the plane, z takes the mean of the two scales.
+    """
+    family, axes = Family(Affine(), dimension, source_axes), slice(dimension)
+    quadratic, start = (
+        Quadratic.isotropic(moments.only(dimension=dimension)),
+        (rotation[:, axes, axes], scales[:, axes]),
+    )
+    turned, stretched, gain = quadratic.stepped(family, *start, 1e-15)
+    if len(far := np.flatnonzero(gain > _ONE_STEP**2 * squared(quadratic.goal))):
+        turned[far], stretched[far] = quadratic.only(far).descend(family, start[0][far], start[1][far])
+    rotation, scales = rotation.copy(), np.sqrt(np.abs(stretched[:, :1] * stretched[:, 1:2])).repeat(3, axis=1)
+    rotation[:, axes, axes], scales[:, axes] = turned, stretched
+    return rotation, scales
+
+
+def nine_parameter_fits(moments: Moments, model: Model) -> Floats:
+    """(pairs, 3, 3) maps R diag(s), each from its general linear fit. A mirror image stays the general fit."""
+    linear = model.seeding_fit(moments)
+    if (proper := np.linalg.det(linear) > 0).any():
+        start, dimension = model.nearest(linear[proper]), 3 if model.has(TILTS) else 2
+        rotation, scales = nearest_optima(moments.only(proper), *start, dimension, source_axes=True)
+        linear[proper] = rotation * scales[:, None, :]
+    return linear
 
 
 def _algebraic_rotations(family: Family, moments: Moments) -> list[Floats]:

@@ -33,9 +33,12 @@ def tested(pair: Pair, solved: Solved, kept: Bools, has_sigmas: bool, significan
     """Every point of `pair` against a solution from the kept ones."""
     n, k = pair.source.shape
     whiten = inverse_root(pair.covariance(solved.transform.linear))
-    design = linear_design(pair, solved)
+    design, residuals, shifted = linear_design(pair, solved), solved.residuals(pair), np.ones(n)
+    if pair.correlated:
+        mixing = pair.correlated.surprises(kept)
+        design, residuals, shifted = (np.tensordot(mixing, each, 1) for each in (design, residuals, shifted))
     predicted = design @ solved.cofactor_and_freedom[0] @ transposed(design)
-    predicted += np.linalg.inv(solved.quadratic.shift_weight) * pair.translate
+    predicted += np.linalg.inv(solved.quadratic.shift_weight) * (pair.translate * shifted**2)[:, None, None]
     cofactor = np.eye(k) + np.where(kept, -1.0, 1.0)[:, None, None] * (whiten @ predicted @ transposed(whiten))
     redundancy = k * int(kept.sum()) - solved.unknowns + solved.free_turns
     if is_plane_survey(pair):
@@ -43,7 +46,7 @@ def tested(pair: Pair, solved: Solved, kept: Bools, has_sigmas: bool, significan
         cofactor[:, 2, :] = cofactor[:, :, 2] = 0.0
     size = max(np.abs(pair.target).max(), np.abs(pair.source).max() * solved.solution.scales.max())
     floor = rounding_variance(size, np.sqrt(np.trace(solved.pair.moments.target)), solved.pair.moments.weight / n)
-    vector = times(whiten, solved.residuals(pair))
+    vector = times(whiten, residuals)
     return Snooping(vector, cofactor, kept, solved.sum_of_squares, redundancy, has_sigmas, floor, significance)
 
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from gpa.errors import InputError
 from gpa.geometry.arrays import Floats
-from gpa.geometry.models.model import STRETCHES
+from gpa.geometry.models.model import STRETCHES, Rigid
 from gpa.geometry.transform import rotation_from_vector
 from gpa.geometry.weights import ARCSECOND
+from gpa.pairwise.quadratic import Family
 from gpa.pairwise.solve import Solved
 
 CONVENTIONS = ("position_vector", "coordinate_frame")
@@ -93,6 +94,14 @@ def parameters(solved: Solved, variance: float, convention: str, *, about_centro
     covariance[free, :] = covariance[:, free] = np.nan
     centroid = pivot if about_centroid else None
     return Parameters(convention, tuple(names), np.concatenate(values), variance * covariance, centroid)
+
+
+def cayley(solved: Solved) -> Floats | None:
+    """a, b and c of Paláncz et al. (2010), eqs. 16 to 18: tan(θ/2) times the axis. None at half a turn."""
+    rotation, identity = solved.solution.rotation, np.eye(k := solved.pair.family.dimension)
+    if np.linalg.svd(rotation + identity, compute_uv=False)[-1] < 1e-12:
+        return None
+    return np.tensordot(Family(Rigid(), k).turns, np.linalg.solve(rotation + identity, rotation - identity)) / 2
 
 
 def proj_string(solved: Solved) -> str | None:

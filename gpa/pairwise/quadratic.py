@@ -4,13 +4,13 @@ With the translation at its best, the sum is |L (vec A − vec A*)|² plus a con
 fit. L is k² × k², so nothing here depends on the number of points.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 
-from gpa.geometry.arrays import Floats, gram, squared, times, transposed
+from gpa.geometry.arrays import Floats, Ints, squared, times, transposed
 from gpa.geometry.models.model import HEADING, SCALE, STRETCHES, TILTS, Model
 from gpa.geometry.moments import Moments
 
@@ -69,6 +69,8 @@ class Family:
 
 @dataclass(frozen=True)
 class Quadratic:
+    """Of one pair of point sets; or, where the weights are isotropic, of many along a first axis."""
+
     root: Floats  # L
     goal: Floats  # L vec A*
     # The best translation is target_mean − mixing vec A; `shift_weight` is its normal matrix.
@@ -78,11 +80,19 @@ class Quadratic:
 
     @classmethod
     def isotropic(cls, moments: Moments) -> "Quadratic":
-        identity = np.eye(len(moments.cross))
-        root, inverse = _roots(moments.weight * moments.source)
-        goal = (moments.weight * moments.cross) @ inverse
-        mixing, shift_weight = np.kron(identity, moments.source_mean), moments.weight * identity
-        return cls(np.kron(identity, root), goal.ravel(), moments.target_mean, mixing, shift_weight)
+        k, weight = moments.cross.shape[-1], np.asarray(moments.weight)[..., None, None]
+        root, inverse = _roots(weight * moments.source)
+        goal = ((weight * moments.cross) @ inverse).reshape(*root.shape[:-2], k * k)
+        mixing = _for_each_row(moments.source_mean[..., None, :])
+        return cls(_for_each_row(root), goal, moments.target_mean, mixing, weight * np.eye(k))
+
+    def with_axis_weights(self, weight: Floats) -> "Quadratic":
+        """An isotropic one, under one (k, k) weight matrix for all the points: Akca's (2003) W_K in eq. 44."""
+        whiten = np.kron(np.linalg.cholesky(weight).T, np.eye(len(weight)))
+        return replace(self, root=whiten @ self.root, goal=whiten @ self.goal, shift_weight=self.shift_weight @ weight)
+
+    def only(self, pairs: Ints) -> "Quadratic":
+        return self if self.goal.ndim == 1 else replace(self, root=self.root[pairs], goal=self.goal[pairs])
 
     @classmethod
     def weighted(
@@ -108,7 +118,8 @@ class Quadratic:
         return self.target_mean - self.mixing @ linear.ravel()
 
     def misfit(self, linear: Floats) -> Floats:
-        return linear.reshape(*linear.shape[:-2], -1) @ self.root.T - self.goal
+        flat = linear.reshape(*linear.shape[:-2], -1)
+        return (flat @ self.root.T if self.goal.ndim == 1 else times(self.root, flat)) - self.goal
 
     def excess(self, linear: Floats) -> Floats:
         """The sum of squares above that of the unconstrained fit."""
@@ -118,26 +129,29 @@ class Quadratic:
         """(..., k) least-squares scales for given rotations (Späth's eq. 11)."""
         if not len(family.stretches):
             return np.ones(rotation.shape[:-1])
-        design = family.by_scale(rotation) @ self.root.T
-        return _solved(design @ transposed(design), design @ self.goal, 1e-14) @ family.stretches
+        design = family.by_scale(rotation) @ transposed(self.root)
+        return _solved(design @ transposed(design), times(design, self.goal), 1e-14) @ family.stretches
+
+    def stepped(self, family: Family, rotation: Floats, scales: Floats, damping: Floats | float) -> tuple[Floats, ...]:
+        """The rotations after a Gauss-Newton step, their best scales, and the gain that the step promised."""
+        design = family.derivatives(rotation, scales) @ transposed(self.root)
+        downhill = -times(design, self.misfit(family.linear(rotation, scales)))
+        step = _solved(design @ np.ascontiguousarray(transposed(design)), downhill, damping)
+        rotation = family.turned(rotation, step[:, : len(family.turns)])
+        return rotation, self.best_scales(family, rotation), (step * downhill).sum(axis=1)
 
     def descend(self, family: Family, rotation: Floats, scales: Floats) -> tuple[Floats, Floats]:
         """Levenberg-Marquardt from several starts at once, (starts, k, k) and (starts, k). Scales may change sign."""
         rotation, scales = rotation.copy(), scales.copy()
         excess, damping = self.excess(family.linear(rotation, scales)), np.full(len(rotation), 1e-12)
-        rounding, turns = 1e-31 * squared(self.goal), len(family.turns)
+        rounding = np.broadcast_to(1e-31 * squared(self.goal), len(rotation))
         active, trusted = np.arange(len(rotation)), np.zeros(len(rotation), int)
         for step_number in range(_MOST_STEPS):
-            own_rotation, own_scales = rotation[active], scales[active]
-            design = transposed(family.derivatives(own_rotation, own_scales) @ self.root.T)
-            downhill = -times(transposed(design), self.misfit(family.linear(own_rotation, own_scales)))
-            step = _solved(gram(design, design), downhill, damping[active])
-            own_rotation = family.turned(own_rotation, step[:, :turns])
-            own_scales = self.best_scales(family, own_rotation)
-            own_excess = self.excess(family.linear(own_rotation, own_scales))
-            gain = (step * downhill).sum(axis=1)
+            own = self.only(active)
+            own_rotation, own_scales, gain = own.stepped(family, rotation[active], scales[active], damping[active])
+            own_excess = own.excess(family.linear(own_rotation, own_scales))
             # Near a minimum the excess is too rough to judge a step by, so a few such steps are taken on trust.
-            roughness = 1e-14 * excess[active] + 2 * np.sqrt(excess[active] * rounding)
+            roughness = 1e-14 * excess[active] + 2 * np.sqrt(excess[active] * rounding[active])
             better = own_excess <= excess[active] + roughness
             trusted[active] += gain <= roughness
             moved = active[better]
@@ -145,9 +159,9 @@ class Quadratic:
             damping[active] = np.where(
                 better, np.maximum(damping[active] / 30, 1e-15), np.maximum(damping[active] * 30, 1e-9)
             )
-            going = (gain > 1e-18 * excess[active] + rounding) & (trusted[active] < _TRUSTED_STEPS)
-            # A start that crawls far above the best one will not catch up.
-            going &= (step_number < 15) | (excess[active] - excess.min() <= 100 * gain + 1e-9 * excess.min())
+            going = (gain > 1e-18 * excess[active] + rounding[active]) & (trusted[active] < _TRUSTED_STEPS)
+            if step_number >= 15 and self.goal.ndim == 1:  # a start that crawls far above the best will not catch up
+                going &= excess[active] - excess.min() <= 100 * gain + 1e-9 * excess.min()
             if not len(active := active[going & (damping[active] < 1e6)]):
                 break
         return rotation, scales
@@ -156,9 +170,15 @@ class Quadratic:
 def _roots(normal: Floats) -> tuple[Floats, Floats]:
     """L with LᵀL = N, and its pseudo-inverse."""
     values, vectors = np.linalg.eigh(normal)
-    present = values > 1e-15 * values[-1]
-    lengths = np.sqrt(np.where(present, values, 1.0))
-    return (vectors * lengths * present).T, vectors / lengths * present
+    present = values > 1e-15 * values[..., -1:]
+    lengths, vectors = np.sqrt(np.where(present, values, 1.0))[..., None, :], vectors * present[..., None, :]
+    return transposed(vectors * lengths), vectors / lengths
+
+
+def _for_each_row(block: Floats) -> Floats:
+    """I ⊗ block, for (..., rows, k) blocks."""
+    rows, k = block.shape[-2:]
+    return (np.eye(k)[:, None, :, None] * block[..., None, :, None, :]).reshape(*block.shape[:-2], k * rows, k * k)
 
 
 def _solved(normal: Floats, right: Floats, damping: Floats | float) -> Floats:

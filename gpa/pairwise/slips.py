@@ -45,7 +45,7 @@ def looks_swapped(moments: Moments, model: Model) -> Swap:
 def looks_mirrored(moments: Moments, model: Model) -> Bools:
     """Whether the source fits clearly better with one axis reversed. Needs more than the minimum of points."""
     if model.has(STRETCHES):
-        return np.linalg.det(moments.cross) < 0
+        return np.linalg.det(model.seeding_fit(moments)) < 0
     model = model if model.has(HEADING) else Rigid()  # two swapped axes are a mirror image, turned
     flip = np.ones(moments.cross.shape[-1])
     flip[0] = -1

@@ -10,9 +10,10 @@ from gpa.errors import InputError
 from gpa.geometry.arrays import Bools, Floats, gram, squared, times, transposed
 from gpa.geometry.models.model import HEADING, STRETCHES, TILTS, Similarity
 from gpa.geometry.moments import Moments, spanned
-from gpa.geometry.transform import Transform
+from gpa.geometry.transform import Transform, nearest_rotation
 from gpa.geometry.weights import inverse_root, is_isotropic, mean_variance
 from gpa.pairwise import affine
+from gpa.pairwise.correlated import PointWeights
 from gpa.pairwise.eigen import completed_rotation, eigen_rotation
 from gpa.pairwise.optimum import Solution, minima
 from gpa.pairwise.quadratic import Family, Quadratic
@@ -26,8 +27,9 @@ from gpa.pairwise.slips import (
     looks_turned,
 )
 
-HELMERT_METHODS = ("svd", "eigen")
-AFFINE_METHODS = ("least-squares", "abc", "pz", "spaeth")
+LEAST_SQUARES = "least-squares"
+HELMERT_METHODS = ("svd", "eigen", LEAST_SQUARES)
+AFFINE_METHODS = (LEAST_SQUARES, "abc", "abc-printed", "pz", "spaeth")
 _MOST_REWEIGHTINGS = 100
 # A method falls short if its RMS residual is this many times the optimum's.
 _FALLS_SHORT = 1.5
@@ -43,11 +45,13 @@ class Pair:
     target_covariance: Floats | None
     family: Family
     translate: bool = True
+    correlated: PointWeights | None = None  # the target's covariance is then the same for all the points
 
     def only(self, rows: Bools) -> "Pair":
         stated = self.source_covariance, self.target_covariance
         source, target = (None if each is None else each[rows] for each in stated)
-        return Pair(self.source[rows], self.target[rows], source, target, self.family, self.translate)
+        correlated = self.correlated and self.correlated.only(rows)
+        return Pair(self.source[rows], self.target[rows], source, target, self.family, self.translate, correlated)
 
     @cached_property
     def has_point_weights(self) -> bool:
@@ -62,6 +66,8 @@ class Pair:
             variance += mean_variance(self.target_covariance)
         if self.source_covariance is not None:
             variance += Moments.of(self.source, self.target).size_ratio ** 2 * mean_variance(self.source_covariance)
+        if self.correlated:
+            return self.correlated.moments(self.source, self.target, variance[0] or 1.0, translate=self.translate)
         weight = 1 / variance if variance.any() else np.ones(len(variance))
         return (Moments.of if self.translate else Moments.about_the_origin)(self.source, self.target, weight)
 
@@ -98,6 +104,8 @@ class Solved:
     @cached_property
     def sum_of_squares(self) -> float:
         residuals, pair = self.residuals(self.pair), self.pair
+        if pair.correlated:
+            residuals = pair.correlated.root @ residuals
         if not pair.has_point_weights:
             return float(squared(times(inverse_root(pair.covariance(self.transform.linear)), residuals)).sum())
         variance = 1.0 if pair.target_covariance is None else pair.target_covariance[:, 0, 0]
@@ -123,12 +131,21 @@ class Solved:
         return root.T @ root, rows[kept:] / sizes
 
 
+def method_that_runs(pair: Pair, method: str) -> str:
+    """The closed forms are of a rotation, and for one weight a point."""
+    model = pair.family.model
+    return method if model.has(STRETCHES) or (model.has(HEADING) and pair.has_point_weights) else LEAST_SQUARES
+
+
 def solve(pair: Pair, method: str, start: str) -> Solved:
     moments = pair.moments
     if pair.family.model.has(HEADING) and not (np.trace(moments.source) > 0 and np.trace(moments.target) > 0):
         raise InputError("the points all coincide, so only a shift is determined; give points that are apart")
     if pair.has_point_weights:
         quadratic = Quadratic.isotropic(moments)
+    elif pair.correlated and pair.target_covariance is not None:
+        axes = pair.target_covariance[0]
+        quadratic = Quadratic.isotropic(moments).with_axis_weights(np.linalg.inv(axes / mean_variance(axes)))
     else:
         rough = Similarity() if pair.family.model.has(HEADING) else pair.family.model
         weight = _weights(pair.covariance(rough.seeding_fit(moments)))
@@ -165,7 +182,7 @@ def _helmert(pair: Pair, quadratic: Quadratic, method: str) -> Solved:
         left, _, right = np.linalg.svd(cross)
         rotation[turning, turning] = completed_rotation(right[:rank].T, left[:, :rank])
     else:
-        rotation = family.model.rotation(moments.cross)
+        rotation[turning, turning] = nearest_rotation(cross)
     warnings = []
     if free > 1:
         shapes = {0: ("on one plumb line", "the heading"), 1: ("collinear", "the turn about their line")}
@@ -178,7 +195,7 @@ def _helmert(pair: Pair, quadratic: Quadratic, method: str) -> Solved:
     if not warnings and k <= 3 and pair.translate:
         warnings += _swapped_axes(pair)
     solution = Solution(rotation, quadratic.best_scales(family, rotation))
-    if not pair.has_point_weights:
+    if method == LEAST_SQUARES or not pair.has_point_weights:
         others = [] if free > 1 else [each for each in minima(quadratic, family, moments) if each.is_proper]
         solution, quadratic = _reweighted(pair, others[0] if others else solution, quadratic)
     if not solution.is_proper:
@@ -241,7 +258,7 @@ def _affine(pair: Pair, quadratic: Quadratic, method: str, start: str) -> Solved
         raise InputError(f"the two sets are mirror images, which positive scales cannot fit; {_MIRROR_REMEDY}")
     if pair.source_covariance is not None:
         optimum = Solved(pair, *_reweighted(pair, optimum.solution, quadratic))
-    if method == "least-squares":
+    if method == LEAST_SQUARES:
         return optimum
 
     solved = Solved(pair, _by_a_paper(pair, optimum.quadratic, method, start), optimum.quadratic)
@@ -284,6 +301,8 @@ def _by_a_paper(pair: Pair, quadratic: Quadratic, method: str, start: str) -> So
     family, moments = pair.family, pair.moments
     if method == "abc":
         return affine.abc(quadratic, family, moments)
+    if method == "abc-printed":
+        return affine.abc_as_printed(family, moments)
     if method == "spaeth":
         if family.dimension != 3:
             raise InputError("Späth's method is for three dimensions; use the method least-squares")

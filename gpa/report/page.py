@@ -73,12 +73,13 @@ def _figures(adjustment: Adjustment) -> Iterator[tuple[str, str, str]]:
         remark = f"mean of {counted(len(gaps), 'cloud link')}; largest {millimetres(max(gaps))} mm"
         yield "Surface gap", f"{millimetres(float(np.mean(gaps)))} mm", remark
     if adjustment.check.names:
-        rmse = " / ".join(map(millimetres, adjustment.check.rmse))
-        yield "Check RMSE x / y / z, mm", rmse, counted(len(adjustment.check.names), "check point")
+        axes = slice(adjustment.block.dimension)
+        rmse = " / ".join(map(millimetres, adjustment.check.rmse[axes]))
+        yield f"Check RMSE {' / '.join('xyz'[axes])}, mm", rmse, counted(len(adjustment.check.names), "check point")
     components = adjustment.precision.variance_components if adjustment.reliability else {}
     if len(components) > 1:
         values = " / ".join(f"{each['sigma0']:.3g}" for each in components.values())
         shares = " / ".join(f"{each['redundancy']:.1f}" for each in components.values())
         yield f"σ0 of {' / '.join(components)}", values, f"variance components; redundancy {shares}"
     state = "converged" if adjustment.converged else "not converged"
-    yield "Solver", state, f"{options.solver}, {counted(adjustment.iterations, 'iteration')}"
+    yield "Solver", state, f"{adjustment.solver}, {counted(adjustment.iterations, 'iteration')}"

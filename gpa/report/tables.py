@@ -1,7 +1,7 @@
 """The result as tables of text, for the page and the terminal."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,7 +14,6 @@ from gpa.errors import listing
 from gpa.formats.output_folder import folders_apart
 from gpa.geometry.arrays import Floats, Groups, Ints, lengths
 from gpa.geometry.models.model import SCALE
-from gpa.geometry.units import Units
 from gpa.geometry.weights import ARCSECOND
 from gpa.report.words import NONE, millimetres, number, weaker_check_in_words
 
@@ -73,8 +72,11 @@ def by_axis(heading: str, values: Floats, form: Callable[[float], str]) -> list[
     return [(heading.format(axis), column, form) for axis, column in zip("xyz", values.T, strict=False)]
 
 
-def coordinates(xyz: Floats, units: Units) -> list[Column]:
-    by_axis = zip("xyz", xyz.T, (units.horizontal, units.horizontal, units.vertical), strict=True)
+def coordinates(xyz: Floats, adjustment: Adjustment) -> list[Column]:
+    units = adjustment.delivered.units
+    by_axis = zip(
+        "xyz"[: adjustment.block.dimension], xyz.T, (units.horizontal, units.horizontal, units.vertical), strict=False
+    )
     return [
         (f"{axis} ({unit.name})", own, partial(number, decimals=9 if unit.is_angle else 4))
         for axis, own, unit in by_axis
@@ -104,7 +106,7 @@ def scans(adjustment: Adjustment, most: int) -> Table:
     columns += [
         ("σ position (mm)", adjustment.station_sigmas[:, 0], millimetres),
         ("σ rotation (″)", adjustment.station_sigmas[:, 1], arcseconds),
-        *coordinates(adjustment.delivered.stations, adjustment.delivered.units),
+        *coordinates(adjustment.delivered.stations, adjustment),
     ]
     if adjustment.delivered.delivery.linear_map is None:
         errors = adjustment.delivered.matrix_errors * adjustment.delivered.units.length.size
@@ -112,7 +114,9 @@ def scans(adjustment: Adjustment, most: int) -> Table:
     scales = adjustment.state.poses.scale
     if adjustment.block.models.widest.has(SCALE) and (scales != 1).any():
         uniform = not np.ptp(scales, axis=1).any()
-        columns += by_axis("Scale" if uniform else "Scale {}", scales, "{:.7f}".format)[: 1 if uniform else 3]
+        columns += by_axis("Scale" if uniform else "Scale {}", scales, "{:.7f}".format)[
+            : 1 if uniform else adjustment.block.dimension
+        ]
     return table("scans", "Scans", columns, worst_first(badness) if len(adjustment.scans) > most else None, most)
 
 
@@ -190,8 +194,8 @@ def points(adjustment: Adjustment, most: int) -> Table:
         ("Point", adjustment.points, None),
         ("Role", adjustment.roles, None),
         ("Sightings", adjustment.seen, count),
-        *coordinates(adjustment.delivered.xyz, adjustment.delivered.units),
-        *by_axis("σ{} (mm)", sigmas, millimetres),
+        *coordinates(adjustment.delivered.xyz, adjustment),
+        *by_axis("σ{} (mm)", sigmas[:, : adjustment.block.dimension], millimetres),
         ("95% semi-major (mm)", adjustment.semi_axes[:, 0], millimetres),
     ]
     if adjustment.reliability:
@@ -217,7 +221,7 @@ def observations(adjustment: Adjustment, kind: int, most: int) -> Table:
         *((heading, np.array(names, object)[rows], None) for heading, names in ends),
         *((heading, texts, None) for heading, texts in own.details().items()),
         *by_axis(f"v{{}} ({unit})", np.where(np.isnan(residuals.vector[rows]), np.nan, offsets), form)[
-            : 3 - own.is_angular
+            : 2 if own.is_angular else adjustment.block.dimension
         ],
         ("Tilt (″)" if own.is_angular else "Length (mm)", size, form),
         (f"Misfit if freed ({unit})", np.where(unchecked, np.nan, misfit), form),
@@ -237,14 +241,14 @@ def by_kind(adjustment: Adjustment, most: int, *, of_scans: bool) -> list[Table]
 
 
 def check_points(adjustment: Adjustment, most: int) -> Table:
-    check = adjustment.check
+    check = replace(adjustment.check, residuals=adjustment.check.residuals[:, : adjustment.block.dimension])
     size = lengths(np.nan_to_num(check.residuals))
     columns: list[Column] = [
         ("Point", check.names, None),
         *by_axis("d{} (mm)", check.residuals, millimetres),
         ("Length (mm)", size, millimetres),
     ]
-    rmse = ", ".join(f"{axis} {millimetres(value)}" for axis, value in zip("xyz", check.rmse, strict=True))
+    rmse = ", ".join(f"{axis} {millimetres(value)}" for axis, value in zip("xyz", check.rmse, strict=False))
     return table("check", "Check points", columns, worst_first(size), most, f"RMSE: {rmse} mm")
 
 

@@ -29,7 +29,8 @@ def sigma0_in_words(adjustment: Adjustment) -> str:
 
 def global_test_in_words(adjustment: Adjustment) -> str:
     if not adjustment.reliability:
-        return "no global test: the normal equations are singular"
+        fault = "singular" if adjustment.block.structure.fits_in_memory else "too large"
+        return f"no global test: the normal equations are {fault}"
     test = adjustment.precision.global_test
     if test is None or adjustment.sigma0 is None:
         if not len(adjustment.block.sighted) and adjustment.redundancy > 0:

@@ -31,7 +31,8 @@ def control_names(tracks: Tracks, observed: Observed, own: Mapping[int, str]) ->
     frees = dict(zip(scans, options.models_of(scans).frees, strict=True))
     xyz = frame_for(options, control, frees, fixed_scans(options, scans), []).placed(control.xyz)
     has_a_name = np.isin(control.points, [*own.values(), *(str(cells[1]) for cells in observed.setups.values())])
-    rows = np.flatnonzero(control.known.all(axis=1) & (np.isin(control.points, list(own.values())) | ~has_a_name))
+    xyz, is_whole = np.nan_to_num(xyz), control.known[:, : options.dimension].all(axis=1)
+    rows = np.flatnonzero(is_whole & (np.isin(control.points, list(own.values())) | ~has_a_name))
     kind_of = {name: int(tracks.unnamed.kind[track]) for track, name in own.items()}
     kinds = np.array([kind_of.get(control.points[row], ANY_KIND) for row in rows], np.intp)
     variance = mean_variance(control.covariance[rows]) * control.has_sigmas
@@ -55,7 +56,7 @@ def control_names(tracks: Tracks, observed: Observed, own: Mapping[int, str]) ->
                 for a, b in _with_near_misses(union, known, choice.best)
                 if choice.is_clear
             }
-    partial = np.array(control.points)[~control.known.all(axis=1) & ~has_a_name]
+    partial = np.array(control.points)[~is_whole & ~has_a_name]
     notes = [f"{listing(partial)} cannot be matched by geometry without all three coordinates"] * bool(len(partial))
     if names or has_a_name.any():
         return names, notes

@@ -180,7 +180,7 @@ def test_repeated_sightings_count_as_observations():
     [
         (lambda: gpa.Ties(["a"], ["p", "q"], [[0, 0, 0]]), "2 point names for 1 rows"),
         (lambda: gpa.Ties(["a"], ["p"], [[0, np.nan, 0]]), "row 0"),
-        (lambda: gpa.Ties(["a"], ["p"], [[0, 0]]), "shape"),
+        (lambda: gpa.Ties(["a"], ["p"], [[0]]), "shape"),
         (lambda: gpa.Ties(["a"], ["p"], [[0, 0, 0]], sigma=-1), "positive"),
         (lambda: gpa.Ties(["a"], ["p"], [[0, 0, 0]], covariance=np.ones((3, 3))), "positive definite"),
         (lambda: gpa.Control(["p", "p"], np.zeros((2, 3))), "more than once"),

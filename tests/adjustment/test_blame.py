@@ -80,7 +80,8 @@ def test_flat_points_with_swapped_axes_are_named_and_apply_repeats_it(tmp_path, 
     (tmp_path / "fit.json").write_text(cli("fit", tmp_path / "a.csv", tmp_path / "b.csv", "--json").out)
     ran = cli("apply", tmp_path / "fit.json", write_ply(tmp_path / "in.ply", SITE), tmp_path / "out.ply")
     assert "upside down" in ran.out + ran.err and "swapped" in ran.out + ran.err
-    assert not gpa.fit(source, moved(TO_GRID, source)).warnings
+    (padding,) = gpa.fit(source, moved(TO_GRID, source)).warnings
+    assert "drop the z column" in padding
 
 
 def test_tables_without_z_are_fitted_in_plan_and_leave_heights_alone(tmp_path):

@@ -1,10 +1,12 @@
 """The surveys under networks/, against the values that their README gives."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 
 import gpa
-from tests.helpers import cli, config, distances_after_fit, read_points, read_rows, result_of, rms
+from tests.helpers import cli, config, distances_after_fit, read_points, read_rows, result_of, rms, write_rows
 
 
 @pytest.fixture
@@ -52,13 +54,15 @@ def test_metro_agrees_with_gnu_gama(run, data, solver):
 
 
 @pytest.mark.parametrize(("control", "expected"), [(False, 7.969723997e-03), (True, 1.673086781e-02)])
-def test_railway(run, control, expected):
-    result = run("railway", control=control, model="levelled")
+@pytest.mark.parametrize("solver", ["newton", "procrustes"])
+def test_railway(run, control, expected, solver):
+    result = run("railway", control=control, model="levelled", solver=solver)
     assert result.converged and not result.unregistered
     assert result.sum_of_squares == pytest.approx(expected, rel=1e-9)
 
 
-def test_procrustes_does_not_call_creeping_convergence(data, tmp_path):
+def test_procrustes_does_not_call_creeping_convergence(data, tmp_path, monkeypatch):
+    monkeypatch.setattr("gpa.adjustment.solvers.procrustes.MOST_ROUNDS", 150)
     ran = cli(
         "run",
         config(
@@ -85,6 +89,29 @@ def test_stereo_strip(run, data, ties, expected):
     last = read_rows(data / "networks/stereo-strip/reference-poses.csv")[-1]
     ours = run("stereo-strip", ties).transforms[last["scan"]].translation
     assert np.linalg.norm(ours - [float(last[key]) for key in ("tx", "ty", "tz")]) == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("network", "ties"),
+    [
+        ("hall", "ties-covariance.csv"),
+        ("metro", "ties.csv"),
+        *product(["stereo-strip"], ["ties.csv", "ties-covariance.csv"]),
+    ],
+)
+def test_procrustes_reaches_newtons_sum(run, network, ties):
+    ours = run(network, ties, solver="procrustes")
+    assert ours.converged and ours.sum_of_squares == pytest.approx(run(network, ties).sum_of_squares, rel=1e-9)
+
+
+def test_the_skulls_as_a_planar_table_give_the_mean_of_r_shapes(data, tmp_path):
+    folder = data / "networks/gorilla-skulls"
+    rows = [[row[key] for key in ("scan", "point", "x", "y")] for row in read_rows(folder / "ties.csv")]
+    result = gpa.run(config(tmp_path, ties=write_rows(tmp_path / "t.csv", "scan,point,x,y", rows), blunders="keep"))
+    assert result.sum_of_squares == pytest.approx(4383.666495, abs=1e-6)
+    assert result.redundancy == 30 * 8 * 2 - 8 * 2 - 29 * 3
+    ours, theirs = against(result, folder / "expected-rigid.csv")
+    assert distances_after_fit(np.pad(ours, [(0, 0), (0, 1)]), theirs).max() < 1e-5
 
 
 @pytest.mark.parametrize("solver", ["newton", "procrustes"])

@@ -237,11 +237,12 @@ def test_a_unit_on_the_height_alone_is_decided_by_the_ties_or_else_named(tmp_pat
     write_rows(tmp_path / "c.csv", "point,easting,northing,elevation (us-ft)", zip("ABCDEF", *given.T, strict=True))
     result = gpa.run(config(tmp_path, scans=[{"ties": "a.csv"}], control="c.csv", model=model))
     fit = cli("fit", tmp_path / "a.csv", tmp_path / "c.csv", "--model", model, "--json").json
+    padded = ["heights-all-zero"] * (not relief)
     if scale == 1 or relief:
-        assert result.verdict == "pass" and result.points["A"] == pytest.approx(truth[0], abs=1e-6)
+        assert codes(result) == padded and result.points["A"] == pytest.approx(truth[0], abs=1e-6)
         assert np.array(fit["matrix"])[:3, 3] == pytest.approx(truth[0], abs=1e-6)
     else:
-        assert codes(result) == ["unit-ambiguous"] and result.findings[0] in fit["warnings"]
+        assert codes(result) == ["unit-ambiguous", *padded] and result.findings[0] in fit["warnings"]
 
 
 @pytest.mark.parametrize("unit", [25.0, 0.1])

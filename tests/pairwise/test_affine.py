@@ -38,7 +38,8 @@ def test_the_papers_ranking_under_strong_anisotropy(start):
     source, target = national_network(STRONG)
     helmert = gpa.fit(source, target)
     abc, pz, best = (
-        gpa.fit(source, target, "affine", method=method, start=start) for method in ("abc", "pz", "least-squares")
+        gpa.fit(source, target, "affine", method=method, start=start if method == "pz" else None)
+        for method in ("abc", "pz", "least-squares")
     )
     assert helmert.sum_of_squares > abc.sum_of_squares > 1e6 * pz.sum_of_squares
     assert best.sum_of_squares < pz.sum_of_squares < 1.5 * best.sum_of_squares

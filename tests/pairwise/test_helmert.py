@@ -249,7 +249,7 @@ def test_the_command_names_conventions_residuals_and_unmatched_points(tmp_path):
     assert [row["length"] for row in document["residuals"]] == sorted(
         (row["length"] for row in document["residuals"]), reverse=True
     )
-    cli("fit", *files, "--method", "abc").refused("svd or eigen")
+    cli("fit", *files, "--method", "abc").refused("svd, eigen or least-squares")
     cli("fit", files[0], write_points(tmp_path / "c.csv", "123456789", target)).refused("share 0 point names")
 
 

@@ -9,6 +9,7 @@ from tools.benchmarks import blame, clouds, files, pairs, targets, ties, wrong_s
 TABLES = {
     "gtsam": ties.against_gtsam,
     "shapes": ties.shapes,
+    "solvers": ties.solvers,
     "landmarks": ties.landmarks,
     "commands": ties.commands,
     "affine": pairs.affine_speed,

@@ -3,8 +3,10 @@
 import subprocess
 import sys
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 
@@ -107,6 +109,40 @@ def shapes() -> str:
         "network | sightings | time | peak memory",
         [[name, f"{each.value[1]:,}", each.seconds, each.memory] for name, each in found],
     )
+
+
+def _solved(shape: tuple, model: str, has_control: bool, solver: str) -> Timing:
+    network = getattr(networks, shape[0])(*shape[1:], **({"model": model} if shape[0] == "grid" else {}))
+    keys: dict[str, Any] = {"reference": "S0", "poses": {"S0": network.poses["S0"]}}
+    keys, ties = (
+        {"control": network.control(np.unique(network.point)[::60], 0.002)} if has_control else keys,
+        network.ties(),
+    )
+    timing, result = timed(lambda: gpa.adjust(ties, model=model, blunders="keep", solver=solver, **keys))
+    if not result.converged:
+        raise RuntimeError(f"{shape} did not converge by {solver}")
+    return replace(
+        timing, value=result.sum_of_squares if solver == "newton" else (result.sum_of_squares, result.iterations)
+    )
+
+
+def solvers() -> str:
+    cases = [(("grid", 100), *each) for each in product(("levelled", "rigid", "similarity", "affine"), (False, True))]
+    rows: list[list[object]] = []
+    for shape, model, has_control in [
+        *cases,
+        (("grid", 1_000), "rigid", False),
+        (("at_random", 1_000), "rigid", False),
+    ]:
+        newton, ours = (apart(_solved, shape, model, has_control, solver) for solver in ("newton", "procrustes"))
+        name = f"{shape[0].replace('_', ' ')}, {shape[1]:,} scans, {model}" + ", control" * has_control
+        ratio, excess = f"{ours.best / newton.best:.2g}", f"{abs(ours.value[0] / newton.value - 1):.0e}"
+        rows.append([name, newton.seconds, ours.seconds, ratio, ours.value[1], excess])
+    large = apart(_solved, ("at_random", 10_000), "rigid", False, "procrustes")
+    rows.append(
+        ["at random, 10,000 scans, rigid", "out of memory", f"{large.seconds}, {large.memory}", "", large.value[1], ""]
+    )
+    return markdown("network | `newton` | `procrustes` | ratio | rounds | difference of the sums", rows)
 
 
 def _morphops(scans: int, points: int) -> Timing:

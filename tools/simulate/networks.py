@@ -8,8 +8,10 @@ from scipy.spatial.transform import Rotation
 
 import gpa
 from gpa.geometry.arrays import Floats, Ints
+from gpa.geometry.transform import homogeneous
 
 SPACING = 10.0
+_SCALED = ("plan", "similarity", "affine")
 
 
 @dataclass(frozen=True)
@@ -113,6 +115,32 @@ def complete(scans: int, points: int, *, model: str = "rigid", sigma: float = 0.
     scan, point = np.divmod(np.arange(scans * points), points)
     stations, targets = (random.uniform(-SPACING, SPACING, (count, 3)) for count in (scans, points))
     return observe(stations, targets, scan, point, model, sigma, random)
+
+
+def in_dimensions(like: Network, k: int, model: str, sigma: float, seed: int = 0) -> Network:
+    """The same sightings, of points with fewer or more coordinates."""
+    from scipy.stats import special_ortho_group
+
+    random, scans = np.random.default_rng([seed, k]), len(like.world_from_scan)
+    points = np.hstack([like.points, random.uniform(-5, 5, (len(like.points), k))])[:, :k]
+    linear = special_ortho_group.rvs(k, scans, random) if model != "translation" else np.tile(np.eye(k), (scans, 1, 1))
+    linear *= np.exp(random.uniform(-0.7, 0.7, (scans, 1, k if model == "affine" else 1)) * (model in _SCALED))
+    stations = np.pad(like.world_from_scan[:, :3, 3], [(0, 0), (0, k)])[:, :k]
+    xyz = np.einsum("nij,nj->ni", np.linalg.inv(linear)[like.scan], points[like.point] - stations[like.scan])
+    xyz += random.normal(0, sigma, xyz.shape)
+    return Network(like.scan, like.point, xyz, homogeneous(linear, stations), points, sigma)
+
+
+def at_random(scans: int, *, sightings: int = 12, seen_by: int = 4, seed: int = 0) -> Network:
+    """Each scan shares many points with its neighbours in a ring, and the others with scans from anywhere."""
+    random = np.random.default_rng(seed)
+    near = ring(scans, sightings=sightings, seen_by=seen_by, seed=seed)
+    far = len(near.points) + random.permutation(scans * seen_by) // seen_by
+    points = np.vstack([near.points, random.uniform(-SPACING, SPACING, (scans, 3))])
+    # All stand on one site, as the models of one object do.
+    points[: len(near.points)] = random.uniform(-SPACING, SPACING, near.points.shape)
+    scan, point = np.append(near.scan, np.arange(len(far)) // seen_by), np.append(near.point, far)
+    return observe(random.uniform(-SPACING, SPACING, (scans, 3)), points, scan, point, "rigid", near.sigma, random)
 
 
 def with_blunders(network: Network, share: float, seed: int = 0) -> tuple[Network, Ints]:

@@ -1,6 +1,6 @@
 """A scan sees a point: r = x − T⁻¹(Z). Most rows are of this kind, so it has formulas of its own for speed."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from gpa.adjustment.observations.base import Linearised, Observations
 from gpa.geometry.arrays import Bools, Floats, gram, squared, times, transposed
-from gpa.geometry.models.model import STRETCHES
+from gpa.geometry.models.model import SCALE_BASIS, STRETCHES
 from gpa.geometry.moments import Moments
 from gpa.geometry.poses import Poses
 from gpa.geometry.transform import skew
@@ -22,6 +22,7 @@ class Sightings(Observations):
     xyz: Floats
     common_frame: bool  # whether the covariances lie along the world's axes rather than the scan's
     lift: Floats | None  # from each point up to its target
+    dimension: int = field(default=3, kw_only=True)
 
     def at(self, poses: Poses, points: Floats) -> "_Sighted":
         return _Sighted(self, poses, points)
@@ -34,7 +35,7 @@ class Sightings(Observations):
 
     @cached_property
     def components(self) -> Bools:
-        return np.broadcast_to((self.weight > 0)[:, None], self.xyz.shape)
+        return (self.weight > 0)[:, None] & (np.arange(3) < self.dimension)
 
     @cached_property
     def is_isotropic(self) -> bool:
@@ -115,6 +116,9 @@ class _Sighted(Linearised):
     def _world_weight(self) -> Floats:
         if self._isotropic:
             return self.rows.weight / self._of_scan(self.poses.scale[:, 0] ** 2)
+        if self.rows.is_isotropic:
+            inverse = self.poses.inverse_linear
+            return self._of_scan(gram(inverse, inverse)) * self.rows.weight[:, None, None]
         return gram(self.point_jacobians[0], self.point_jacobians[0])
 
     @cached_property
@@ -126,13 +130,13 @@ class _Sighted(Linearised):
         moved = self.rows.at(self.poses, points)
         moved.offsets = self.offsets - correction.take(self._by_point.index, axis=0)
         moved._world_weight = self._world_weight
-        if not self._isotropic:
+        if not self.rows.is_isotropic:
             moved.point_jacobians = self.point_jacobians
         return moved
 
     @property
     def cost(self) -> float:
-        return float((self._weighted * self.offsets).sum()) if self._isotropic else super().cost
+        return float((self._weighted * self.offsets).sum()) if self.rows.is_isotropic else super().cost
 
     def point_information(self) -> Floats:
         return self._by_point.sum(self._world_weight)
@@ -141,16 +145,21 @@ class _Sighted(Linearised):
         return self._by_point.sum(self._weighted)
 
     def scan_right_hand_side(self) -> Floats:
-        if not self._isotropic:
+        if self.rows.common_frame and not self._isotropic:
             return super().scan_right_hand_side()
         # The weighted residuals' force, torque and stretch, without forming the Jacobian.
-        (x, y, z), (u, v, w) = self._levers.T, self._weighted.T
+        (x, y, z), (u, v, w), model = self._levers.T, self._weighted.T, self.poses.model
         parts = (u, v, w, y * w - z * v, z * u - x * w, x * v - y * u, x * u + y * v + z * w)
-        return -np.stack([self._by_scan.sum(parts[term]) for term in self.poses.model.frees], axis=1)
+        sums = np.stack([self._by_scan.sum(parts[term]) for term in model.frees if term not in STRETCHES], axis=1)
+        if not model.has(STRETCHES):
+            return -sums
+        stress = np.stack([self._by_scan.sum(arm * pull) for arm in (x, y, z) for pull in (u, v, w)], axis=1)
+        along_its_axes = ((stress.reshape(-1, 3, 3) @ self.poses.rotation) * self.poses.rotation).sum(axis=1)
+        return -np.hstack([sums, along_its_axes @ SCALE_BASIS[:, 1:]])
 
     def scan_moments(self) -> Moments | None:
         points, rows = self._targets, self.rows
-        return Moments.by_group(points, rows.xyz, rows.weight, self._by_scan) if self._isotropic else None
+        return Moments.by_group(points, rows.xyz, rows.weight, self._by_scan) if rows.is_isotropic else None
 
     @property
     def sensitivity(self) -> float:

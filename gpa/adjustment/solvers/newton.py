@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpa.adjustment.problem import State
-from gpa.adjustment.sparse.bordered import NormalEquations, normal_equations
+from gpa.adjustment.solvers.lbfgs import Lbfgs
+from gpa.adjustment.sparse.bordered import normal_equations
 from gpa.geometry.arrays import Floats, lengths
 from gpa.runtime.progress import Progress, silent
 
@@ -33,18 +34,26 @@ def has_converged(state: State, step: Floats, tolerance: float = TOLERANCE) -> b
     return newton_decrement(state, step) <= tolerance * state.cost + state.rounding
 
 
-def downhill(state: State, step: Floats) -> State | None:
-    """The state after a step, unless its sum of squares is higher, as far as rounding lets one tell."""
+def stepped(state: State, step: Floats) -> State | None:
     try:
-        ahead = state.moved_to(state.poses.stepped(step))
+        return state.moved_to(state.poses.stepped(step))
     except np.linalg.LinAlgError:  # a wild step can flatten a scan
         return None
-    highest = state.cost * (1 + 1e-14) + np.sqrt(state.cost * state.rounding) + state.rounding
-    return ahead if ahead.cost <= highest else None
+
+
+def is_downhill(state: State, ahead: State) -> bool:
+    """Or level, as far as rounding lets one tell."""
+    return bool(ahead.cost <= state.cost * (1 + 1e-14) + np.sqrt(state.cost * state.rounding) + state.rounding)
+
+
+def downhill(state: State, step: Floats) -> State | None:
+    return ahead if (ahead := stepped(state, step)) and is_downhill(state, ahead) else None
 
 
 def distance_to_optimum(state: State) -> float:
     """How far the next Gauss-Newton step would move a point."""
+    if not state.problem.structure.fits_in_memory:
+        return float("inf")
     try:
         ahead = state.moved_to(state.poses.stepped(normal_equations(state).step(state.right_hand_side)))
     except np.linalg.LinAlgError:
@@ -52,49 +61,22 @@ def distance_to_optimum(state: State) -> float:
     return float(lengths(ahead.points - state.points).max(initial=0.0))
 
 
-class _Lbfgs:
-    """One factorisation, kept useful as the poses move on by what the steps since have shown (L-BFGS)."""
-
-    def __init__(self, normal: NormalEquations) -> None:
-        self._normal = normal
-        self._pairs: list[tuple[Floats, Floats, float]] = []
-
-    @property
-    def age(self) -> int:
-        return len(self._pairs)
-
-    def update(self, step: Floats, change: Floats) -> bool:
-        """`change` is how the right-hand side fell over the step. False if that makes no sense for a minimum."""
-        curvature = float(np.vdot(step, change))
-        self._pairs.append((step, change, curvature))
-        return curvature > 0
-
-    def step(self, right_hand_side: Floats) -> Floats:
-        shares = []
-        for step, change, curvature in reversed(self._pairs):
-            shares.append(np.vdot(step, right_hand_side) / curvature)
-            right_hand_side = right_hand_side - shares[-1] * change
-        result = self._normal.step(right_hand_side)
-        for (step, change, curvature), share in zip(self._pairs, reversed(shares), strict=True):
-            result = result + (share - np.vdot(change, result) / curvature) * step
-        return result
-
-
 def newton(
     state: State, progress: Progress = silent, *, tolerance: float = TOLERANCE, most_iterations: int = MOST_ITERATIONS
 ) -> Solved:
     history, decrements = [state.cost], list[float]()
-    stepper: _Lbfgs | None = None
+    stepper: Lbfgs | None = None
     damping = 0.0
     while len(history) <= most_iterations and damping <= _MOST_DAMPING:
         progress("Adjusting", len(history) - 1, None)
         if stepper is None:
             try:
-                stepper, decrements = _Lbfgs(normal_equations(state, damping)), []
+                normal = normal_equations(state, damping)
             except np.linalg.LinAlgError:
                 damping = max(100 * damping, _LEAST_DAMPING)
                 continue
-        step = stepper.step(state.right_hand_side)
+            stepper, decrements = Lbfgs(state.problem.free.size, _MOST_REUSES + 2), []
+        step = stepper.step(state.right_hand_side, normal.step(state.right_hand_side))
         # A damped step is short whatever the distance, so only an undamped one can show convergence.
         if damping == 0 and has_converged(state, step, tolerance):
             state = downhill(state, step) or state
@@ -109,7 +91,7 @@ def newton(
             if ahead := downhill(state, share * step):
                 history.append(ahead.cost)
                 is_spent = damping or share < 1 or len(history) > most_iterations
-                if is_spent or not stepper.update(step, state.right_hand_side - ahead.right_hand_side):
+                if is_spent or not stepper.update(step, ahead.right_hand_side):
                     stepper = None
                 state, damping = ahead, damping / 100 if damping > _LEAST_DAMPING else 0.0
                 break

@@ -1,90 +1,112 @@
 """The papers' iteration (Akca 2003, section 2.5): fit every scan to the consensus, average, repeat.
 
-A round passes news only from a scan to its neighbours, so a long network creeps: it changes little and is still far
-off. Convergence is therefore judged by the Newton decrement, never by the change in a round.
+A round passes news only from a scan to its neighbours, so on its own a long network creeps. Each round's step is
+therefore improved by L-BFGS, and stretched to the lowest point along it. A small change still proves nothing:
+convergence is judged by the Newton decrement, or else by a round that is lost in rounding.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from gpa.adjustment.problem import State
-from gpa.adjustment.solvers.newton import Solved, downhill, has_converged, newton_decrement
+from gpa.adjustment.solvers.lbfgs import Lbfgs
+from gpa.adjustment.solvers.newton import Solved, downhill, has_converged, is_downhill, newton_decrement, stepped
+from gpa.adjustment.solvers.rounds import round_step
 from gpa.adjustment.sparse.normal import Normal
-from gpa.geometry.arrays import times
+from gpa.geometry.arrays import Floats
 from gpa.geometry.models.model import STRETCHES, TILTS
-from gpa.geometry.moments import Moments
 from gpa.geometry.poses import Poses
 from gpa.runtime.progress import Progress, silent
 
 MOST_ROUNDS = 20_000
-_ROUNDS_BETWEEN_CHECKS = 5
-_ROUNDS_BETWEEN_FORECASTS = 200
+# Pairs that are remembered: beyond the first, they cost more than the rounds that they save. The second bounds their
+# memory, in numbers.
+_LONGEST_MEMORY, _MOST_NUMBERS = 600, 3e7
+_ROUNDS_BETWEEN_CHECKS = 10
+_LONGEST_STRETCH = 100.0
+_HALVINGS = 10
+_NEAR_ENOUGH = 0.15  # a step this close to the lowest point has made 98% of the gain
 
 
 def procrustes(start: State, progress: Progress = silent) -> Solved:
-    problem, model = start.problem, start.poses.model
-    uniform = problem.models.common == model and not model.has(STRETCHES)
-    uniform &= model.has(TILTS) or not start.poses.rotation[:, 2, :2].any()  # each may stand on its own vertical
-    # Where moving the whole network changes nothing, the reference moves too (far quicker), and is put back after.
-    held = np.flatnonzero(~problem.free.any(axis=1))
-    floating = uniform and len(held) == 1 and all(rows.is_invariant for rows in problem.observations)
-    loose = replace(problem, free=np.ones_like(problem.free)) if floating else problem
-    fit_scans = _closed_form_round if uniform and _scan_moments(start) else _weighted_round
-
-    def anchored(state: State) -> State:
-        return State.at(problem, _put_back(state.poses, start.poses, int(held[0]))) if floating else state
-
-    state, history = start.under(loose), [start.cost]
-    judge: Normal | None = None
-    last_decrement = np.inf
+    state, anchored = _floating(start)
+    history, judge, next_check = [start.cost], _Judge(), 0
+    unknowns = state.problem.free.size
+    memory = int(np.clip(_MOST_NUMBERS / 3 / unknowns, 4, _LONGEST_MEMORY))
+    stepper, share, structure = Lbfgs(unknowns, memory), 1.0, state.problem.structure
+    # A large factor costs more than going on to the last digit.
+    is_judged = structure.fits_in_memory and structure.pattern.bytes_needed < 8 * _MOST_NUMBERS
     while len(history) <= MOST_ROUNDS:
-        for _ in range(_ROUNDS_BETWEEN_CHECKS):
-            state = fit_scans(state)
-            history.append(state.cost)
         progress("Adjusting", len(history) - 1, None)
-        current = anchored(state)
-        forecast_due = (len(history) - 1) % _ROUNDS_BETWEEN_FORECASTS == 0
-        if judge is None or forecast_due or has_converged(current, judge.step(current.right_hand_side)):
-            try:
-                judge = Normal(current)
-            except np.linalg.LinAlgError:
-                break
-            step = judge.step(current.right_hand_side)
-            if has_converged(current, step):
+        try:
+            rough = round_step(state)
+        except np.linalg.LinAlgError:
+            break
+        if not is_judged and newton_decrement(state, rough) <= state.rounding / 100:
+            return Solved(anchored(state), True, history)
+        step = stepper.step(state.right_hand_side, rough)
+        if is_judged and len(history) > next_check and has_converged(state, step):
+            if judge.confirms(current := anchored(state)):
                 return Solved(current, True, history)
-            if forecast_due:
-                # The rate only slows as the quick modes die out, so this forecast errs on the hopeful side.
-                now = newton_decrement(current, step)
-                rate = min(now / last_decrement, 1.0)
-                forecasts_left = (MOST_ROUNDS - len(history)) / _ROUNDS_BETWEEN_FORECASTS
-                if not has_converged(current, step * rate**forecasts_left):
-                    break
-                last_decrement = now
-    return Solved(anchored(state), False, history)
+            next_check = len(history) + _ROUNDS_BETWEEN_CHECKS
+        ahead, share = _lowest_along(state, step, share)
+        taken = share * step
+        if ahead is None and not stepper.age:
+            break
+        if ahead is None or not stepper.update(taken, ahead.right_hand_side):
+            stepper, share = Lbfgs(unknowns, memory), 1.0
+        state = ahead or state
+        history.append(state.cost)
+    return Solved(current := anchored(state), judge.confirms(current), history)
 
 
-def _scan_moments(state: State) -> Moments | None:
-    on_scans = [each for each in state.kinds if each.rows.scans]
-    return on_scans[0].scan_moments() if len(on_scans) == 1 else None
+def _lowest_along(state: State, step: Floats, share: float) -> tuple[State | None, float]:
+    """And how many times the step that is, sought from `share`.
+
+    The secant of the slope finds it, which stays exact when the sum of squares no longer shows a change.
+    """
+    slope = float(np.vdot(step, state.right_hand_side))
+    for _ in range(_HALVINGS if slope > 0 else 0):
+        if trial := stepped(state, share * step):
+            stretch = slope / max(slope - float(np.vdot(step, trial.right_hand_side)), slope / _LONGEST_STRETCH)
+            if abs(stretch - 1) > _NEAR_ENOUGH and (ahead := downhill(state, stretch * share * step)):
+                return ahead, stretch * share
+            if is_downhill(state, trial):
+                return trial, share
+        share /= 2
+    return None, share
 
 
-def _closed_form_round(state: State) -> State:
-    """Fit the consensus to each scan, not the reverse: the residuals then lie in the scan's frame."""
-    moments = _scan_moments(state)
-    assert moments is not None
-    linear = np.linalg.inv(state.poses.model.fit(moments))
-    position = moments.source_mean - times(linear, moments.target_mean)
-    return state.moved_to(Poses.nearest(linear, position, state.problem.models))
+class _Judge:
+    """An old factorisation can show that there is some way to go. Only a new one can show that there is none."""
+
+    def __init__(self) -> None:
+        self._normal: Normal | None = None
+
+    def confirms(self, state: State) -> bool:
+        if not state.problem.structure.fits_in_memory:
+            return False
+        if self._normal and not has_converged(state, self._normal.step(state.right_hand_side)):
+            return False
+        try:
+            self._normal = Normal(state)
+        except np.linalg.LinAlgError:
+            return False
+        return has_converged(state, self._normal.step(state.right_hand_side))
 
 
-def _weighted_round(state: State) -> State:
-    """Axis weights and axis scales have no closed form: each scan takes a Gauss-Newton step of its own."""
-    step = np.linalg.solve(state.scan_information, state.right_hand_side[:, :, None])[:, :, 0]
-    for halvings in range(10):
-        if ahead := downhill(state, step / 2**halvings):
-            return ahead
-    return state
+def _floating(start: State) -> tuple[State, Callable[[State], State]]:
+    """Where moving the whole network changes nothing, the reference moves too, which is quicker; and the way back."""
+    problem, model = start.problem, start.poses.model
+    is_uniform = problem.models.common == model and not model.has(STRETCHES)
+    is_uniform &= model.has(TILTS) or not start.poses.rotation[:, 2, :2].any()
+    held = np.flatnonzero(~problem.free.any(axis=1))
+    if not (is_uniform and len(held) == 1 and all(rows.is_invariant for rows in problem.observations)):
+        return start, lambda state: state
+    loose = replace(problem, free=np.tile(problem.free.any(axis=0), (len(problem.free), 1)))
+    return start.under(loose), lambda state: State.at(problem, _put_back(state.poses, start.poses, int(held[0])))
 
 
 def _put_back(poses: Poses, start: Poses, reference: int) -> Poses:

@@ -21,6 +21,7 @@ _DENSE_UNKNOWNS = 700
 # The most numbers in one dense slab of Y.
 _SLAB = 1 << 19
 _SMALL_TRIANGLE = 48
+_COPIES_OF_A_FRONT = 4
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,12 @@ class Pattern:
                     [],
                 )
             )
+
+    @property
+    def bytes_needed(self) -> int:
+        """About: the factor, and the copies of the largest front that assembling and inverting it take."""
+        sizes = np.array([(step.own.stop - step.own.start, step.nodes * self.block) for step in self.steps])
+        return 8 * int(sizes.prod(axis=1).sum() + _COPIES_OF_A_FRONT * sizes.max() ** 2)
 
     def _unknowns(self, nodes: Ints) -> Ints:
         return (nodes[:, None] * self.block + np.arange(self.block)).ravel()

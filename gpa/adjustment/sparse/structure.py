@@ -14,6 +14,7 @@ import numpy as np
 from gpa.adjustment.observations.base import Linearised, Observations
 from gpa.adjustment.sparse.cholesky import Pattern
 from gpa.geometry.arrays import Bools, Floats, Groups, gram, transposed
+from gpa.runtime import memory
 
 _FEWEST_SCANS_OF_A_HUB = 40
 
@@ -82,6 +83,11 @@ class Structure:
         )
         eliminated = self.scan[self.eliminated_sights], self.point[self.eliminated_sights]
         self.pattern = Pattern(scans + len(self.retained), terms, self.edges, eliminated)
+
+    @cached_property
+    def fits_in_memory(self) -> bool:
+        """Whether the normal equations can be factorised."""
+        return self.pattern.bytes_needed < memory.most_bytes()
 
     @cached_property
     def joined_pattern(self) -> Pattern:

@@ -103,6 +103,8 @@ def _is_simpler(one: Adjustment, other: Adjustment) -> bool:
 
 def _explain(found: Adjustment, *, may_reject: bool) -> _Explained | None:
     block = found.block
+    if not block.structure.fits_in_memory:
+        return None
     if not 1 < (count := int(block.is_datum.sum())) <= MOST_POINTS or not (found.converged or may_reject):
         return None
     if count * len(block.scans) > _MOST_WORK_WITHOUT_A_SIGN:
@@ -148,6 +150,8 @@ def _causes(block: Block, xyz: Floats) -> dict[str, Floats]:
     names = [PLAN_SCALE] * bool(block.lacking(SCALE).any() and SCALE[0] not in frame.estimated)
     names += [TILT] * bool((block.lacking(TILTS).any() or block.is_angular.any()) and TILTS[0] not in frame.estimated)
     names += [OFFSET] * bool(block.is_fixed.any())
+    if block.dimension == 2:
+        return moves_of([name for name in names if name != TILT], xyz)
     return moves_of([*names, HEIGHT_UNIT] + [CURVATURE] * (frame.grid.linear_map is not None), xyz)
 
 
@@ -192,6 +196,8 @@ def _remedy_for_a_scale(block: Block, best: Explanation) -> str:
     if grid.linear_map is None:
         return "check that the control is in that crs, and that the scans are at ground scale and geoid_height is right"
     line = f"scale_factor: {grid.scale_factor * (1 + best.common[PLAN_SCALE][0][0]):.6f}"
+    if block.dimension == 2:
+        return f"if the control is in a map grid, add {line}"
     if CURVATURE in best.common:
         return f"add crs with the control's EPSG code, since the Earth's curvature shows too, or at least {line}"
     return f"if the control is in a map grid, add crs with its EPSG code, or else {line}"

@@ -19,7 +19,7 @@ class Precision:
     """Along east, north and up, and scaled by σ0². With no redundancy the given sigmas stand in, or else NaN."""
 
     def __init__(self, reliability: Reliability, units: Units = METRES) -> None:
-        self._reliability, self._units = reliability, units
+        self.reliability, self._units = reliability, units
         self._block, self._state = reliability.block, reliability.state
         self._redundancy = self._state.problem.redundancy
         self._has_sigmas = self._block.survey.ties.has_sigmas
@@ -31,7 +31,7 @@ class Precision:
 
     @cached_property
     def _cofactors(self) -> tuple[Floats, Floats]:
-        cofactors = self._reliability.cofactors
+        cofactors = self.reliability.cofactors
         if self._block.survey.options.datum != "minimum-trace":
             return cofactors.scans, cofactors.points
         # The S-transformation: Q' = S Q Sᵀ with S = I − G (GᵀEG)⁻¹ GᵀE.
@@ -44,7 +44,7 @@ class Precision:
         on_scans = np.tile(np.eye(len(gauge))[:, gauge], (len(state.poses.position), 1, 1))
         on_scans[:, :3] = model.motion(state.poses.position - centre, upright)[:, :, gauge]
         estimator = on_points @ np.linalg.pinv(gram(on_points, on_points).sum(axis=0), hermitian=True)
-        scans, points = self._reliability.normal.solve(np.zeros(on_scans.shape), estimator)
+        scans, points = self.reliability.normal.solve(np.zeros(on_scans.shape), estimator)
         of_gauge = gram(estimator, points).sum(axis=0)
 
         def moved(cofactor: Floats, along: Floats, with_gauge: Floats) -> Floats:
@@ -71,7 +71,7 @@ class Precision:
     @cached_property
     def shared_covariance(self) -> Floats:
         """Of the unknowns that the scans share: their tilts about the frame's axes, then their log-scale."""
-        normal = self._reliability.normal
+        normal = self.reliability.normal
         return self._variance * normal.shared_cofactor if isinstance(normal, Bordered) else np.zeros((0, 0))
 
     @property
@@ -85,7 +85,7 @@ class Precision:
         change = np.tile(np.eye(len(poses.model.terms)), (len(places), 1, 1))
         change[:, :3] = poses.model.motion(times(poses.linear, places - self._block.centres), poses.rotation)
         if poses.model.has(STRETCHES):
-            change[:, 6:, 6:] = SCALE_BASIS
+            change[:, -3:, -3:] = SCALE_BASIS
         if self._block.survey.frame.grid.linear_map is None:
             terms, axes = poses.model.terms, np.tile(np.eye(9), (len(places), 1, 1))
             axes[:, :3, :3] = self._local_axes(poses.position)
@@ -122,13 +122,15 @@ class Precision:
     def ellipsoids(self, confidence: float = 0.95) -> tuple[Floats, Floats]:
         """The points' error ellipsoids: semi-axes (points, 3), longest first, and their directions as rows."""
         variances, directions = np.linalg.eigh(self._at_points(self._cofactors[1]))
-        semi_axes = self.confidence_factor(3, confidence) * np.sqrt(self._variance * np.maximum(variances, 0.0))
+        semi_axes = self.confidence_factor(self._block.dimension, confidence) * np.sqrt(
+            self._variance * np.maximum(variances, 0.0)
+        )
         return semi_axes[:, ::-1], transposed(directions)[:, ::-1]
 
     @cached_property
     def scatter(self) -> Floats:
         """(points, 3, 3): how the sightings scatter about each point (Akca 2003, eq. 81). It is not a covariance."""
-        by_point, kept = self._block.by_point, self._reliability.kept[self._block.sighted]
+        by_point, kept = self._block.by_point, self.reliability.kept[self._block.sighted]
         offsets = (self._state.offsets[self._block.sighted] * kept[:, None])[:, None, :]
         return self._at_points(by_point.sum(gram(offsets, offsets)) / np.maximum(by_point.sum(kept), 1)[:, None, None])
 
@@ -142,7 +144,7 @@ class Precision:
     @cached_property
     def variance_components(self) -> dict[str, dict[str, float]]:
         """σ0 for each kind of observation apart, from its share of the redundancy."""
-        shares = [float(test.redundancy.sum()) for test in self._reliability.kinds]
+        shares = [float(test.redundancy.sum()) for test in self.reliability.kinds]
         return {
             kind.rows.key: {"sigma0": float(np.sqrt(kind.cost / share)), "redundancy": share}
             for kind, share in zip(self._state.kinds, shares, strict=True)

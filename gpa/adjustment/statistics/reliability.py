@@ -142,8 +142,8 @@ class Reliability:
 
 
 def assess(block: Block, state: State, kept: Bools) -> Reliability | None:
-    """None where the normal equations are singular."""
+    """None where the normal equations are singular, or do not fit in memory."""
     try:
-        return Reliability(block, state, kept)
+        return Reliability(block, state, kept) if block.structure.fits_in_memory else None
     except np.linalg.LinAlgError:
         return None

@@ -1,7 +1,6 @@
 """Tables of points, sightings and directions, checked and in metres. Longitudes and latitudes stay degrees."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import compress
 from pathlib import Path
@@ -23,6 +22,7 @@ from gpa.geometry.weights import positive_definite, without_exact_axes
 
 TIES = Kind(headings.TIE_WORDS, ("scan", "point"), AXES)
 TIES_OF_ONE_SCAN = Kind(headings.TIE_WORDS, ("point",), AXES)
+TIES_IN_PLAN, TIES_OF_ONE_SCAN_IN_PLAN = (replace(kind, values=AXES[:2]) for kind in (TIES, TIES_OF_ONE_SCAN))
 POINTS = Kind(headings.POINT_WORDS, ("point",), AXES)
 POSITIONS, HEIGHTS = (Kind(headings.POINT_WORDS, ("point",), axes) for axes in (AXES[:2], AXES[2:]))
 DIRECTIONS = Kind(headings.DIRECTION_WORDS, ("point",), ("horizontal", "vertical"))
@@ -72,6 +72,7 @@ class Table:
     height: Floats  # of each target above its point
     units: TableUnits  # what the coordinates were converted from
     others: dict[str, list[str]]  # the columns without a role, by heading
+    dimension: int = 3  # ties in the plane have a z of 0
 
     @property
     def has_sigma(self) -> Bools:
@@ -128,68 +129,50 @@ def read_columns(spec: TableSpec, kind: Kind, notes: list[str], cells: Cells | N
     return columns
 
 
-def _either_kind(spec: TableSpec, usual: Kind, other: Kind, notes: list[str]) -> Columns:
-    """As the other kind of table if it cannot be the usual one. If it is neither, the usual kind's error stands."""
-    cells, own_notes = read_cells(spec.path, spec.sheet, notes), list[str]()
-    try:
-        columns = read_columns(spec, usual, own_notes, cells)
-    except InputError as error:
-        try:
-            return read_columns(spec, other, notes, cells)
-        except InputError:
-            raise error from None
-    notes += own_notes
-    return columns
-
-
 def read_ties(spec: TableSpec, notes: list[str], *, needs_scans: bool) -> Table:
-    columns = read_columns(spec, TIES, notes) if needs_scans else _either_kind(spec, TIES_OF_ONE_SCAN, TIES, notes)
-    return _without_repeats(_table(columns, spec, notes, is_control=False), notes, may_differ=True)
+    kinds = (TIES, TIES_IN_PLAN) if needs_scans else (TIES_OF_ONE_SCAN, TIES, TIES_OF_ONE_SCAN_IN_PLAN, TIES_IN_PLAN)
+    table = _table(_as_one_of(spec, kinds, notes), spec, notes, is_control=False)
+    return _without_repeats(table, notes, may_differ=True)
 
 
 def read_points(spec: TableSpec, notes: list[str], *, is_control: bool = False, may_be_plane: bool = False) -> Table:
     """Control may have only positions, or only heights. A plane table has NaN for z."""
     partial_kinds = (POSITIONS, HEIGHTS) if is_control else (POSITIONS,) * may_be_plane
-    columns = _with_all_axes(spec, partial_kinds, notes)
+    columns = _as_one_of(spec, (POINTS, *partial_kinds), notes)
     table = _cartesian(columns, spec, notes, is_control or "z" not in columns.layout.columns)
     return _without_repeats(table, notes, may_differ=False)
 
 
-def _with_all_axes(spec: TableSpec, partial_kinds: Sequence[Kind], notes: list[str]) -> Columns:
-    """An axis may be absent only where the columns are named, and none that is passed over could be that axis."""
-    cells, own_notes = read_cells(spec.path, spec.sheet, notes), list[str]()
-    try:
-        return read_columns(spec, POINTS, own_notes, cells)
-    except InputError:
-        for kind in partial_kinds:
-            with suppress(InputError):
-                columns = read_columns(spec, kind, own_notes := [], cells)
-                is_named = spec.columns or (columns.layout.titles and not any(map(numbers_in, columns.others.values())))
-                if is_named and set(AXES) & columns.numbers.keys() == set(kind.values):
-                    absent = [role for axis in AXES if axis not in kind.values for role in (axis, f"s{axis}")]
-                    absent = [role for role in absent if role in AXES or columns.numbers.keys() & set(SIGMAS)]
-                    return replace(
-                        columns,
-                        numbers={role: np.full(len(columns.layout.rows), np.nan) for role in absent} | columns.numbers,
-                    )
-        raise
-    finally:
-        notes += own_notes
+def _as_one_of(spec: TableSpec, kinds: Sequence[Kind], notes: list[str]) -> Columns:
+    """The first kind that the table can be. If it is none, the first one's error stands."""
+    cells, errors = read_cells(spec.path, spec.sheet, notes), []
+    for kind in kinds:
+        try:
+            columns = read_columns(spec, kind, own_notes := list[str](), cells)
+        except InputError as error:
+            errors.append(error)
+            continue
+        # An axis may be absent only where the columns are named, and none that is passed over could be that axis.
+        is_named = spec.columns or (columns.layout.titles and not any(map(numbers_in, columns.others.values())))
+        if kind.values == AXES or (is_named and set(AXES) & columns.numbers.keys() == set(kind.values)):
+            notes += own_notes
+            return _with_all_axes(columns)
+    raise errors[0]
+
+
+def _with_all_axes(columns: Columns) -> Columns:
+    """Those that it lacks are unknown, with their sigmas."""
+    given, absent = columns.numbers.keys(), {axis for axis in AXES if axis not in columns.numbers}
+    roles = [role for roles in (AXES, SIGMAS, COVARIANCES) if given & {*roles} for role in roles if absent & {*role}]
+    return replace(
+        columns, numbers={role: np.full(len(columns.layout.rows), np.nan) for role in roles} | columns.numbers
+    )
 
 
 def read_table(spec: TableSpec, notes: list[str], *, gaps: bool) -> Table:
     """Ties or points, row for row. With `gaps`, coordinates may be unknown."""
-    try:
-        return _cartesian(read_columns(spec, TIES, own_notes := list[str]()), spec, own_notes, gaps)
-    except InputError:
-        own_notes = []
-        try:
-            columns = read_columns(spec, TIES_OF_ONE_SCAN, own_notes)
-        except InputError:
-            columns = _with_all_axes(spec, (POSITIONS, HEIGHTS) * gaps, own_notes := [])
-        return _cartesian(columns, spec, own_notes, gaps)
-    finally:
-        notes += own_notes
+    kinds = (TIES, TIES_OF_ONE_SCAN, POINTS, *(TIES_IN_PLAN, POSITIONS, HEIGHTS) * gaps)
+    return _cartesian(_as_one_of(spec, kinds, notes), spec, notes, gaps)
 
 
 def _cartesian(columns: Columns, spec: TableSpec, notes: list[str], is_control: bool) -> Table:
@@ -266,7 +249,7 @@ def _table(columns: Columns, spec: TableSpec, notes: list[str], *, is_control: b
         in_metres |= dict.fromkeys(SIGMAS[:2], in_metres[PLAN_SIGMA] / np.sqrt(2))
 
     xyz = np.stack([in_metres[axis] for axis in AXES], axis=1)
-    unknown = np.isnan(xyz)
+    unknown, dimension = np.isnan(xyz), 3 if is_control or "z" in columns.layout.columns else 2
     if is_control:
         columns.refuse(all_in_row(unknown), "no coordinate at all; give one, or remove the row")
     elif (is_unseen := all_in_row(unknown)).any() and not is_unseen.all():
@@ -274,7 +257,10 @@ def _table(columns: Columns, spec: TableSpec, notes: list[str], *, is_control: b
         notes.append(f"{spec.path}: {counted(int(is_unseen.sum()), 'row')} without coordinates left out: line {lines}")
         return _table(columns.only(~is_unseen), spec, notes, is_control=False)
     else:
-        columns.refuse(any_in_row(unknown), "a coordinate is empty or NaN; give x, y and z, or remove the row")
+        columns.refuse(
+            any_in_row(unknown[:, :dimension]), "a coordinate is empty or NaN; give x, y and z, or remove the row"
+        )
+        xyz[:, dimension:] = 0.0
 
     covariance = np.full((len(xyz), 3, 3), np.nan)
     for roles in (("sigma",), SIGMAS, COVARIANCES):  # the fuller statement wins in a row that has several
@@ -292,7 +278,9 @@ def _table(columns: Columns, spec: TableSpec, notes: list[str], *, is_control: b
     columns.refuse(weight < 0, "a weight is negative; give a positive weight")
     height = np.nan_to_num(in_metres[TARGET_HEIGHT]) if TARGET_HEIGHT in columns.numbers else np.zeros(len(xyz))
     scans, points = columns.names.get("scan"), columns.names["point"]
-    table = Table(spec.path, columns.layout.lines, scans, points, xyz, covariance, weight, height, units, others)
+    table = Table(
+        spec.path, columns.layout.lines, scans, points, xyz, covariance, weight, height, units, others, dimension
+    )
     if (weight == 0).any():
         lines = np.array(table.lines)[weight == 0]
         notes.append(f"{spec.path}: {counted(len(lines), 'row')} with weight 0 left out: line {listing(lines)}")
@@ -321,14 +309,14 @@ def _covariances(columns: Columns, values: Floats, given: Bools, unknown: Bools,
         matrices = np.where(unknown[:, :, None] | unknown[:, None, :], 0.0, matrices)
         columns.refuse(given & np.isnan(matrices).any(axis=(1, 2)), "a covariance term is empty; give all six")
         matrices = np.where(given[:, None, None], matrices, np.eye(3))
-        sound = positive_definite(without_exact_axes(matrices) if is_control else matrices)
+        sound = positive_definite(without_exact_axes(matrices) if is_control or unknown.any() else matrices)
         columns.refuse(~sound, f"the covariance is not positive definite; check its terms ({listing(COVARIANCES)})")
         return matrices
     columns.refuse(any_in_row(values < 0), "a sigma is negative; give a positive standard deviation")
     sigmas = np.where(unknown, 0.0, values)
     columns.refuse(given & np.isnan(sigmas).any(axis=1), "a sigma is empty; give one for every coordinate of the row")
     if not is_control:
-        columns.refuse((sigmas**2 == 0).any(axis=1), "a sigma is zero; give a positive standard deviation")
+        columns.refuse(((sigmas**2 == 0) & ~unknown).any(axis=1), "a sigma is zero; give a positive standard deviation")
     return np.eye(3) * sigmas[:, None, :] ** 2
 
 

@@ -7,12 +7,14 @@ import numpy as np
 
 from gpa.errors import choice
 from gpa.geometry.arrays import Bools, Groups, Ints, all_in_row, any_in_row
-from gpa.geometry.models.model import Affine, Levelled, Model, Rigid, Similarity
+from gpa.geometry.models.model import TILTS, Affine, Levelled, Model, Rigid, Similarity
 from gpa.geometry.models.plan import Plan
+from gpa.geometry.models.planar import PlanarAffine
 from gpa.geometry.models.translation import Translation
 
-MODELS = (Levelled(), Rigid(), Similarity(), Affine(), Translation(), Plan())
-MODEL_NAMES = tuple(model.name for model in MODELS)
+MODELS = (Levelled(), Rigid(), Similarity(), Affine(), Translation(), Plan(), PlanarAffine())
+MODEL_NAMES = tuple(dict.fromkeys(model.name for model in MODELS))
+_PLACES = {model: place for place, model in enumerate(MODELS)}
 _FREES = np.array([np.isin(np.arange(9), model.frees) for model in MODELS])
 
 
@@ -31,7 +33,7 @@ class Models:
 
     @classmethod
     def of(cls, models: Iterable[Model]) -> "Models":
-        return cls(np.array([MODEL_NAMES.index(model.name) for model in models], np.intp))
+        return cls(np.array([_PLACES[model] for model in models], np.intp))
 
     def __len__(self) -> int:
         return len(self.index)
@@ -64,6 +66,10 @@ class Models:
         frees = self.frees
         frees[np.ix_(np.flatnonzero(scans), np.array(terms))] = free
         return Models(_narrowest_with(frees))
+
+    @property
+    def in_the_plane(self) -> "Models":
+        return self.with_terms(TILTS, np.ones(len(self), bool), free=False)
 
     @property
     def widest(self) -> Model:

@@ -15,6 +15,7 @@ from gpa.geometry.moments import Moments, is_wide, trace
 from gpa.geometry.transform import nearest_heading, nearest_rotation
 
 SHIFTS, TILTS, HEADING, SCALE, STRETCHES = (0, 1, 2), (3, 4), (5,), (6,), (7, 8)
+OF_Z_ALONE = (2, 8)
 # Columns: the log-scales along x, y, z that each of the three scale terms adds.
 SCALE_BASIS = np.array([[1.0, 1.0, 1.0], [1.0, -1.0, 1.0], [1.0, 0.0, -2.0]])
 
@@ -51,13 +52,15 @@ class Model:
         spread = np.sqrt(np.maximum(np.linalg.eigvalsh(scatter), 0.0))
         return is_wide(self.width(scatter, spread), spread[..., -1], noise)
 
-    def fit(self, moments: Moments) -> Floats:
-        """The linear part of target ≈ c R source + t: weighted extended orthogonal Procrustes (Akca 2003, 2.4)."""
+    def held_in(self, dimension: int) -> tuple[int, ...]:
+        """Those of its terms that have no meaning there."""
+        return tuple(term for term in OF_Z_ALONE if term in self.frees and dimension == 2)
+
+    def fit(self, moments: Moments) -> tuple[Floats, Floats]:
+        """R and c (..., 1) of target ≈ c R source + t: weighted extended orthogonal Procrustes (Akca 2003, 2.4)."""
         rotation = self.rotation(moments.cross)  # eqs. 51 and 52
-        if not self.has(SCALE):
-            return rotation
         scale = (rotation * moments.cross).sum(axis=(-2, -1)) / np.maximum(trace(moments.source), 1e-100)  # eq. 53
-        return scale[..., None, None] * rotation
+        return rotation, scale[..., None] if self.has(SCALE) else np.ones((*scale.shape, 1))
 
     def seeding_fit(self, moments: Moments) -> Floats:
         """A linear part fit to be chained. Its scale is the ratio of the two sizes, which noise does not shrink."""
