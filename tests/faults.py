@@ -83,7 +83,7 @@ def too_few_points(wrong=True, seed=0):
 
 def slow_solver(wrong=True, seed=0):
     network = networks.strip(60, sightings=10, seed=seed)
-    with mock.patch("gpa.adjustment.solvers.procrustes.MOST_ROUNDS", 30 if wrong else 3000):
+    with mock.patch("gpa.adjustment.solvers.procrustes.MOST_ROUNDS", 5 if wrong else 3000):
         return gpa.adjust(network.ties(), solver="procrustes", blunders="keep")
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,6 +15,7 @@ Bools = NDArray[np.bool_]
 
 # Far beyond any survey in any unit, and small enough that products of coordinates cannot overflow.
 LARGEST_COORDINATE = 1e15
+_WORTH_A_MATRIX = 1000  # rows; from there a sparse product sums them several times quicker
 
 
 def as_floats(values: ArrayLike, what: str) -> Floats:
@@ -140,9 +142,15 @@ class Groups:
     def sum(self, values: NDArray) -> Floats:
         if values.ndim == 1:
             return np.bincount(self.index, values, self.size).astype(np.float64, copy=False)
-        if values.ndim == 2 and values.shape[1] <= 3 and len(values) > 500:
-            return np.stack([np.bincount(self.index, column, self.size) for column in values.T], axis=1)
-        return self.reduce(np.add, values)
+        if len(values) < _WORTH_A_MATRIX:
+            return self.reduce(np.add, values)
+        return (self._adder @ values.reshape(len(values), -1)).reshape(self.size, *values.shape[1:])
+
+    @cached_property
+    def _adder(self) -> Any:
+        from scipy.sparse import csc_array
+
+        return csc_array((np.ones(rows := len(self.index)), self.index, np.arange(rows + 1)), shape=(self.size, rows))
 
     def mean(self, values: Floats) -> Floats:
         return self.sum(values) / np.maximum(self.counts, 1).reshape(-1, *[1] * (values.ndim - 1))

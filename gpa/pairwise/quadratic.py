@@ -4,6 +4,7 @@ With the translation at its best, the sum is |L (vec A − vec A*)|² plus a con
 fit. L is k² × k², so nothing here depends on the number of points.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -13,6 +14,7 @@ import numpy as np
 from gpa.geometry.arrays import Floats, Ints, squared, times, transposed
 from gpa.geometry.models.model import HEADING, SCALE, STRETCHES, TILTS, Model
 from gpa.geometry.moments import Moments
+from gpa.geometry.weights import inverse_root
 
 _MOST_STEPS, _TRUSTED_STEPS = 500, 5
 
@@ -169,6 +171,10 @@ class Quadratic:
 
 def _roots(normal: Floats) -> tuple[Floats, Floats]:
     """L with LᵀL = N, and its pseudo-inverse."""
+    if normal.ndim > 2:  # many small ones, for which LAPACK's overhead is most of the time
+        with suppress(np.linalg.LinAlgError):
+            inverse = inverse_root(normal)
+            return inverse @ normal, transposed(inverse)
     values, vectors = np.linalg.eigh(normal)
     present = values > 1e-15 * values[..., -1:]
     lengths, vectors = np.sqrt(np.where(present, values, 1.0))[..., None, :], vectors * present[..., None, :]

@@ -23,17 +23,17 @@ def datum(network, control):
 
 @pytest.mark.parametrize("control", [False, True])
 @pytest.mark.parametrize("model", ["levelled", "rigid", "similarity", "affine"])
-def test_a_hundred_scans_reach_newtons_sum_in_a_few_hundred_rounds(model, control):
+def test_a_hundred_scans_reach_newtons_sum_in_under_a_hundred_rounds(model, control):
     network = networks.grid(100, model=model)
     newton, ours = (
         gpa.adjust(network.ties(), model=model, blunders="keep", solver=solver, **datum(network, control))
         for solver in ("newton", "procrustes")
     )
-    assert ours.converged and ours.solver == "procrustes" and ours.iterations < 500
+    assert ours.converged and ours.solver == "procrustes" and ours.iterations < 100
     assert ours.sum_of_squares == pytest.approx(newton.sum_of_squares, rel=1e-11)
 
 
-@pytest.mark.parametrize("rounds", [3, 20, 60, 100, 140])
+@pytest.mark.parametrize("rounds", [3, 15, 30, 45, 60])
 @pytest.mark.parametrize("memory", [1e3, 1e12])
 def test_convergence_is_claimed_only_at_the_optimum(rounds, memory):
     ties = networks.strip(25, sightings=10).ties()

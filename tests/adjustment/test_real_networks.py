@@ -62,7 +62,7 @@ def test_railway(run, control, expected, solver):
 
 
 def test_procrustes_does_not_call_creeping_convergence(data, tmp_path, monkeypatch):
-    monkeypatch.setattr("gpa.adjustment.solvers.procrustes.MOST_ROUNDS", 150)
+    monkeypatch.setattr("gpa.adjustment.solvers.procrustes.MOST_ROUNDS", 10)
     ran = cli(
         "run",
         config(

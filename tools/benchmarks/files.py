@@ -98,7 +98,9 @@ def _read_text(path: Path, reader: str) -> Timing:
 
     if reader == "gpa":
         return timed(lambda: open_scans(path)[0].whole())[0]
-    return timed(partial(csv.read_csv, path, csv.ReadOptions(autogenerate_column_names=True), csv.ParseOptions(" ")))[0]
+    return timed(
+        partial(csv.read_csv, path, csv.ReadOptions(autogenerate_column_names=True), csv.ParseOptions(delimiter=" "))
+    )[0]
 
 
 def _thin(path: Path) -> Timing:

@@ -89,11 +89,6 @@ class Observations:
         """(rows, components): those that have a weight."""
         return squared(self.whiten) > 0
 
-    @property
-    def is_invariant(self) -> bool:
-        """Whether a turn of the whole network leaves the sum of squares as it is."""
-        return not self.is_datum
-
     def weighted(self, factor: Floats | Bools) -> Self:
         """Each row's weight multiplied; zero leaves it out."""
         return replace(self, whiten=self.whiten * np.sqrt(factor, dtype=float)[:, None, None])

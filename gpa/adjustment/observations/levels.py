@@ -54,10 +54,6 @@ class Levels(Observations):
         """As a sighting a metre away, so that a compensator that was off cannot push its error onto the sightings."""
         return self.weighted(np.minimum(weight / np.maximum(self.weight, 1e-300), 1.0))
 
-    @property
-    def is_invariant(self) -> bool:
-        return False
-
 
 class _Tilts(Linearised):
     @cached_property

@@ -41,10 +41,6 @@ class Sightings(Observations):
     def is_isotropic(self) -> bool:
         return is_isotropic(self.whiten)
 
-    @property
-    def is_invariant(self) -> bool:
-        return (self.is_isotropic or not self.common_frame) and self.lift is None
-
     def located(self, poses: Poses) -> tuple[Floats, Floats]:
         weight = self.weight[:, None]
         return self.points[0].sum(weight * self.in_world(poses)), self.points[0].sum(weight)
@@ -148,14 +144,11 @@ class _Sighted(Linearised):
         if self.rows.common_frame and not self._isotropic:
             return super().scan_right_hand_side()
         # The weighted residuals' force, torque and stretch, without forming the Jacobian.
-        (x, y, z), (u, v, w), model = self._levers.T, self._weighted.T, self.poses.model
-        parts = (u, v, w, y * w - z * v, z * u - x * w, x * v - y * u, x * u + y * v + z * w)
-        sums = np.stack([self._by_scan.sum(parts[term]) for term in model.frees if term not in STRETCHES], axis=1)
-        if not model.has(STRETCHES):
-            return -sums
-        stress = np.stack([self._by_scan.sum(arm * pull) for arm in (x, y, z) for pull in (u, v, w)], axis=1)
-        along_its_axes = ((stress.reshape(-1, 3, 3) @ self.poses.rotation) * self.poses.rotation).sum(axis=1)
-        return -np.hstack([sums, along_its_axes @ SCALE_BASIS[:, 1:]])
+        pulls, poses, step = self._weighted, self.poses, np.zeros((self._by_scan.size, 9))
+        stress = self._by_scan.sum(np.einsum("ni,nj->nij", self._levers, pulls))
+        step[:, :3], step[:, 3:6] = self._by_scan.sum(pulls), (stress - transposed(stress))[:, [1, 2, 0], [2, 0, 1]]
+        step[:, 6:] = ((stress @ poses.rotation) * poses.rotation).sum(axis=1) @ SCALE_BASIS
+        return -step[:, poses.model.terms]
 
     def scan_moments(self) -> Moments | None:
         points, rows = self._targets, self.rows

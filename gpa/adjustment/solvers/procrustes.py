@@ -1,23 +1,19 @@
 """The papers' iteration (Akca 2003, section 2.5): fit every scan to the consensus, average, repeat.
 
-A round passes news only from a scan to its neighbours, so on its own a long network creeps. Each round's step is
-therefore improved by L-BFGS, and stretched to the lowest point along it. A small change still proves nothing:
-convergence is judged by the Newton decrement, or else by a round that is lost in rounding.
+A round passes news only from a scan to its neighbours, so on its own a long network creeps. Three things hasten it:
+patches of scans move together as well, L-BFGS improves each step, and the step is stretched to its lowest point.
+A small change still proves nothing: convergence is judged by the Newton decrement, or by a round lost in rounding.
 """
-
-from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from gpa.adjustment.problem import State
 from gpa.adjustment.solvers.lbfgs import Lbfgs
 from gpa.adjustment.solvers.newton import Solved, downhill, has_converged, is_downhill, newton_decrement, stepped
+from gpa.adjustment.solvers.patches import Patches
 from gpa.adjustment.solvers.rounds import round_step
 from gpa.adjustment.sparse.normal import Normal
 from gpa.geometry.arrays import Floats
-from gpa.geometry.models.model import STRETCHES, TILTS
-from gpa.geometry.poses import Poses
 from gpa.runtime.progress import Progress, silent
 
 MOST_ROUNDS = 20_000
@@ -30,36 +26,36 @@ _HALVINGS = 10
 _NEAR_ENOUGH = 0.15  # a step this close to the lowest point has made 98% of the gain
 
 
-def procrustes(start: State, progress: Progress = silent) -> Solved:
-    state, anchored = _floating(start)
-    history, judge, next_check = [start.cost], _Judge(), 0
-    unknowns = state.problem.free.size
+def procrustes(state: State, progress: Progress = silent) -> Solved:
+    history, judge, next_check = [state.cost], _Judge(), 0
+    unknowns, structure = state.problem.free.size, state.problem.structure
     memory = int(np.clip(_MOST_NUMBERS / 3 / unknowns, 4, _LONGEST_MEMORY))
-    stepper, share, structure = Lbfgs(unknowns, memory), 1.0, state.problem.structure
     # A large factor costs more than going on to the last digit.
     is_judged = structure.fits_in_memory and structure.pattern.bytes_needed < 8 * _MOST_NUMBERS
+    stepper: Lbfgs | None = None
     while len(history) <= MOST_ROUNDS:
         progress("Adjusting", len(history) - 1, None)
         try:
+            if stepper is None:
+                stepper, patches, share = Lbfgs(unknowns, memory), Patches(state), 1.0
             rough = round_step(state)
         except np.linalg.LinAlgError:
             break
         if not is_judged and newton_decrement(state, rough) <= state.rounding / 100:
-            return Solved(anchored(state), True, history)
-        step = stepper.step(state.right_hand_side, rough)
+            return Solved(state, True, history)
+        step = stepper.step(state.right_hand_side, rough + patches.step(state.right_hand_side))
         if is_judged and len(history) > next_check and has_converged(state, step):
-            if judge.confirms(current := anchored(state)):
-                return Solved(current, True, history)
+            if judge.confirms(state):
+                return Solved(state, True, history)
             next_check = len(history) + _ROUNDS_BETWEEN_CHECKS
         ahead, share = _lowest_along(state, step, share)
-        taken = share * step
         if ahead is None and not stepper.age:
             break
-        if ahead is None or not stepper.update(taken, ahead.right_hand_side):
-            stepper, share = Lbfgs(unknowns, memory), 1.0
+        if ahead is None or not stepper.update(share * step, ahead.right_hand_side):
+            stepper = None
         state = ahead or state
         history.append(state.cost)
-    return Solved(current := anchored(state), judge.confirms(current), history)
+    return Solved(state, judge.confirms(state), history)
 
 
 def _lowest_along(state: State, step: Floats, share: float) -> tuple[State | None, float]:
@@ -95,22 +91,3 @@ class _Judge:
         except np.linalg.LinAlgError:
             return False
         return has_converged(state, self._normal.step(state.right_hand_side))
-
-
-def _floating(start: State) -> tuple[State, Callable[[State], State]]:
-    """Where moving the whole network changes nothing, the reference moves too, which is quicker; and the way back."""
-    problem, model = start.problem, start.poses.model
-    is_uniform = problem.models.common == model and not model.has(STRETCHES)
-    is_uniform &= model.has(TILTS) or not start.poses.rotation[:, 2, :2].any()
-    held = np.flatnonzero(~problem.free.any(axis=1))
-    if not (is_uniform and len(held) == 1 and all(rows.is_invariant for rows in problem.observations)):
-        return start, lambda state: state
-    loose = replace(problem, free=np.tile(problem.free.any(axis=0), (len(problem.free), 1)))
-    return start.under(loose), lambda state: State.at(problem, _put_back(state.poses, start.poses, int(held[0])))
-
-
-def _put_back(poses: Poses, start: Poses, reference: int) -> Poses:
-    turn = start.rotation[reference] @ poses.rotation[reference].T
-    growth = start.scale[reference, 0] / poses.scale[reference, 0]
-    position = growth * (poses.position - poses.position[reference]) @ turn.T + start.position[reference]
-    return Poses(turn @ poses.rotation, growth * poses.scale, position, poses.model)
