@@ -19,6 +19,7 @@ Judge = Callable[[dict[int, Floats], list[dict[int, Floats]]], int | None]
 _MOST_TRIANGLES, _WORK_FOR_A_PAIR, _MOST_POINTS = 400, 3e7, 2000
 _FEW_GROUPS = 8
 _NEAR_ITS_POSE = 0.2  # of a scan's size
+_DRIFT = 0.05  # the same, for the most that one join errs by; along a chain it grows as the root of their number
 _FEWEST_FOR_A_DOUBLE = 4  # triangles, which is four points
 _MOST_STARTS, _MOST_FAILURES = 3, 200
 
@@ -235,18 +236,25 @@ class Growth:
     def _mark_as_repeating(self, rows: Ints) -> None:
         self.repeats[np.isin(self.tracks.track, self.tracks.track[rows])] = True
 
-    def _doubt_the_way(self, pair: int, rows: Ints) -> None:
-        """These rows match where the group says that they cannot, so a join between the two scans may be false.
-
-        That is one which is not much stronger, or which rests on some of the same points.
-        """
+    def _way(self, pair: int) -> list[Ints]:
+        """The grounds of each join between two scans of a group."""
         import networkx as nx
 
-        track = self.tracks.track
-        for ends in pairwise(nx.shortest_path(nx.Graph(list(self._grounds)), *self._pairs[pair].tolist())):
-            grounds = self._grounds[ends if ends in self._grounds else ends[::-1]]
-            if len(grounds) <= 2 * len(rows) or np.isin(track[grounds], track[rows]).any():
-                self._mark_as_repeating(grounds)
+        way = pairwise(nx.shortest_path(nx.Graph(list(self._grounds)), *self._pairs[pair].tolist()))
+        return [self._grounds[ends if ends in self._grounds else ends[::-1]] for ends in way]
+
+    def _across_the_group(self, pair: int, attempt: Attempt, reading: Reading, apart: float) -> None:
+        """A reading that would move one of its scans by `apart`: a loop that has drifted, or a pattern that repeats."""
+        track, rows = self.tracks.track, attempt.rows(reading.pairs)
+        # A lattice or a symmetry fits itself in many ways, which the joins have allowed for.
+        if set(track[rows[:, 0]]) == set(track[rows[:, 1]]) or in_a_lattice(*attempt.points, reading).all():
+            self._mark_as_repeating(rows)
+        elif apart < _DRIFT * self.unnamed.size * np.sqrt(len(way := self._way(pair))):
+            self.tracks.link(rows)
+        else:
+            # One of the joins may be false: any that is not much stronger, or that rests on some of the same points.
+            doubted = (each for each in way if len(each) <= 2 * len(rows) or np.isin(track[each], track[rows]).any())
+            self._mark_as_repeating(np.vstack([rows, *doubted]))
 
     def _close_loops(self) -> None:
         """Two scans of one group may fit each other across a little drift; or far away, if a pattern repeats."""
@@ -254,7 +262,7 @@ class Growth:
         places = tracks.places(np.arange(len(tracks.track)))
         apart = lengths(places[corners[:, 0]] - places[corners[:, 1]]).reshape(-1, 3).max(axis=1)
         is_new = (np.diff(tracks.track[self._triangles], axis=2) != 0).any(axis=(1, 2))
-        is_near = apart < _NEAR_ITS_POSE * self.unnamed.size / 4
+        is_near = apart < _DRIFT * self.unnamed.size
         is_worth = (self._by_pair.sum(is_new & is_near) > 0) | (self._by_pair.sum(is_new) >= _FEWEST_FOR_A_DOUBLE)
         is_worth &= np.diff(tracks.group[self._pairs], axis=1)[:, 0] == 0
         for pair in np.flatnonzero(is_worth).tolist():
@@ -263,13 +271,9 @@ class Growth:
             far = []
             for reading in attempt.readings:
                 own = tracks.places(attempt.tracks[1][reading.pairs[:, 1]])
-                if lengths(moved(reading.first_from_second, own) - own).max() < _NEAR_ITS_POSE * self.unnamed.size / 4:
+                if (size := lengths(moved(reading.first_from_second, own) - own).max()) < _DRIFT * self.unnamed.size:
                     tracks.link(attempt.rows(reading.pairs))
                 elif reading.score > CERTAIN + 2 * np.log(len(tracks.group)):
-                    far += [reading] * (reading.is_upright or not self._stands_upright)
-            for reading in far:
-                self._mark_as_repeating(rows := attempt.rows(reading.pairs))
-                # A lattice or a symmetry fits itself in many ways, which the joins have allowed for.
-                is_symmetry = set(tracks.track[rows[:, 0]]) == set(tracks.track[rows[:, 1]])
-                if not is_symmetry and not in_a_lattice(*attempt.points, reading).all():
-                    self._doubt_the_way(pair, rows)
+                    far += [(reading, size)] * (reading.is_upright or not self._stands_upright)
+            for reading, size in far:
+                self._across_the_group(pair, attempt, reading, size)

@@ -96,8 +96,8 @@ def _read_ply(path: Path, reader: str) -> Timing:
 def _read_text(path: Path, reader: str) -> Timing:
     from pyarrow import csv
 
-    if reader == "gpa":
-        return timed(lambda: open_scans(path)[0].whole())[0]
+    if reader == "gpa":  # in chunks, as Arrow's table is
+        return timed(lambda: list(open_scans(path)[0].chunks()))[0]
     return timed(
         partial(csv.read_csv, path, csv.ReadOptions(autogenerate_column_names=True), csv.ParseOptions(delimiter=" "))
     )[0]

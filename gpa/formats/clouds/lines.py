@@ -3,6 +3,7 @@
 import io
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
@@ -102,13 +103,16 @@ class Lines:
             file = binary if is_plain else io.TextIOWrapper(binary, self.encoding, errors="replace")
             for _ in range(self.first_line - 1 if self.offset == 0 else 0):
                 file.readline(LONGEST_LINE + 1)
-            while block := file.read(size):
-                parts = (
-                    each if isinstance(each, bytes) else each.encode()
-                    for each in (block, file.readline(LONGEST_LINE + 1))
-                )
-                text = b"".join(parts)
-                yield text if text.endswith(b"\n") else text + b"\n"
+
+            def read() -> bytes:
+                parts = file.read(size), file.readline(LONGEST_LINE + 1)
+                return b"".join(each if isinstance(each, bytes) else each.encode() for each in parts)
+
+            with ThreadPoolExecutor(1) as reader:  # the next block is read while this one is parsed
+                ahead = reader.submit(read)
+                while text := ahead.result():
+                    ahead = reader.submit(read)
+                    yield text if text.endswith(b"\n") else text + b"\n"
 
     def _by_arrow(self, text: bytes) -> Floats | None:
         """None unless every line is just its numbers, with one separator between them and perhaps one after."""
