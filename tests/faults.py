@@ -92,6 +92,12 @@ def too_little_memory(wrong=True, seed=0):
         return gpa.adjust(block(seed).ties())
 
 
+def planar_scans_that_meet_along_a_line(wrong=True, seed=0):
+    network = networks.in_dimensions(networks.complete(5, 12), 2, "rigid", QUIET * SIGMA, seed)
+    seen = np.where(network.scan < 3, network.point < 8, network.point >= (6 if wrong else 3))
+    return gpa.adjust(replace(network.rows(seen), sigma=SIGMA).ties())
+
+
 def plane_survey_with_a_z_column(wrong=True, seed=0):
     network = networks.in_dimensions(networks.complete(5, 10), 2, "rigid", QUIET * SIGMA, seed)
     xyz = np.pad(network.xyz, [(0, 0), (0, int(wrong))])

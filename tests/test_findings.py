@@ -18,6 +18,7 @@ from tests import faults
 from tests.clouds import faults as cloud_faults
 from tests.faults import QUIET, SIGMA, block, hanging, in_a_row, length, seeing, spoil, with_control
 from tests.helpers import ROOT, cli, config, result_of, write_ties
+from tests.photogrammetry import faults as model_faults
 from tests.report.reading import Page, numbers, text
 from tools.simulate import networks
 
@@ -30,6 +31,11 @@ CASES = [
     ("not-converged", faults.slow_solver, "", ""),
     ("too-large-to-test", faults.too_little_memory, "", ""),
     ("heights-all-zero", faults.plane_survey_with_a_z_column, "", ""),
+    ("may-be-mirrored", faults.planar_scans_that_meet_along_a_line, "S3 S4", ""),
+    ("marks-miss", model_faults.mark_on_the_wrong_spot, "", "G2"),
+    ("images-differ", model_faults.another_photograph_of_that_name, "part4", ""),
+    ("model-bent", model_faults.domed_model, "part2", ""),
+    ("models-fit-poorly", model_faults.model_full_of_outliers, "part3", ""),
     ("singular", faults.failing_factorisation, "", ""),
     ("lookalike-names", faults.misspelt_scan, "S1 s1", ""),
     ("lookalike-names", faults.misspelt_point, ALL_SCANS, "P3 p3"),

@@ -28,6 +28,7 @@ from gpa.pairwise.snooping import UNCHECKED
 
 if TYPE_CHECKING:
     from gpa.adjustment.delivered import Delivered
+    from gpa.photogrammetry.checks import ModelSummary
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,7 @@ class Adjustment:
     measured_links: tuple[CloudLink, ...] | None = None  # at the delivered poses
     scanners_unknown: tuple[str, ...] = ()  # scans whose clouds could be checked only weakly
     outlines: Mapping[str, Floats] = field(default_factory=dict)  # by scan: a sample of its cloud, and its far ends
+    models: tuple["ModelSummary", ...] = ()  # of the scans that are photogrammetric models
     # What reading and writing the files has shown.
     file_doubts: tuple[Finding, ...] = ()
     file_notes: tuple[str, ...] = ()
@@ -244,6 +246,11 @@ class Adjustment:
     def rejected(self) -> list[Rejection]:
         reliability = None if self.kept.all() else self.reliability
         return [*self.severed, *(describe(reliability, np.flatnonzero(~self.kept)) if reliability else ())]
+
+    @property
+    def blunders(self) -> list[Rejection]:
+        """The rejections among what the user gave. Ties that gpa drew from models always hold some outliers."""
+        return [each for each in self.rejected if each.point not in self.block.survey.derived]
 
     @cached_property
     def doubts(self) -> list[Finding]:

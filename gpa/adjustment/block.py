@@ -185,6 +185,12 @@ class Block(Problem):
         return np.array([rows.is_datum for rows in self.observations])[self.row_kind]
 
     @cached_property
+    def is_derived(self) -> Bools:
+        """By row."""
+        derived = self.survey.derived
+        return np.array([*(name in derived for name in self.point_names), False])[self.row_ends[1]]
+
+    @cached_property
     def locates(self) -> Bools:
         """By row: whether it alone would fix its point along every axis."""
         loose = [rows for rows in self.loosened(1.0).observations if rows.is_tested]

@@ -8,7 +8,7 @@ import numpy as np
 from gpa.errors import counted, in_figures, listing
 from gpa.findings import Finding
 from gpa.geometry.arrays import Bools, lengths, rms
-from gpa.geometry.models.model import TILTS
+from gpa.geometry.models.model import STRETCHES, TILTS
 from gpa.geometry.transform import moved
 from gpa.network.partial import terms_in_words
 
@@ -70,6 +70,8 @@ def notes_on_the_datum(adjustment: "Adjustment") -> Iterator[str]:
     block = adjustment.block
     if block.seed.from_reference and 0 in block.seed.from_reference:
         yield _partial_datum(adjustment)
+    if block.reference is not None and block.models.common.has(STRETCHES) and len(block.scans) > 1:
+        yield f"the reference {adjustment.reference} fixes this affine network's shape, so it must not be stretched"
     if adjustment.options.reference is not None and block.reference is None:
         datum = "control is" if block.is_datum.any() else "the fixed scans are"
         yield f"{datum} the datum, so the reference scan {adjustment.options.reference} is not held"

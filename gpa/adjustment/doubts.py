@@ -15,8 +15,12 @@ from gpa.adjustment.survey import Survey
 from gpa.errors import counted, listing
 from gpa.findings import Finding
 from gpa.geometry.arrays import Groups
+from gpa.geometry.models import Models
+from gpa.geometry.models.model import HEADING
+from gpa.geometry.models.planar import PlanarAffine
 from gpa.geometry.moments import Moments
 from gpa.network.ties import Ties, lookalikes
+from gpa.network.union import Bodies, sequential_union
 
 if TYPE_CHECKING:
     from gpa.adjustment.adjustment import Adjustment
@@ -35,6 +39,8 @@ def doubts_about(adjustment: "Adjustment") -> Iterator[Finding]:
     yield from _unplaced_measurements(block)
     if not any(len(rows) and len(rows.scans) > 1 for rows in block.observations):  # these hold what the ties do not
         yield from _network(adjustment)
+    if block.dimension == 2:
+        yield from _mirror_images(adjustment)
 
 
 def scans_seeing(ties: Ties, points: Sequence[str]) -> list[str]:
@@ -65,8 +71,12 @@ def _starting_poses(survey: Survey, reference: int | None) -> Iterator[Finding]:
 def _tables(survey: Survey) -> Iterator[Finding]:
     ties, control = survey.ties, survey.control
     yield from lookalikes("scan", survey.names.scans)
-    if survey.options.dimension == 3 and ties.sightings and not (ties.xyz[:, 2].any() or survey.clouds):
-        fault = "every z of the ties is 0, and is counted as a measurement, so σ0 and the covariances are too small"
+    if (
+        survey.options.dimension == 3
+        and ties.sightings > 1
+        and not (np.ptp(ties.xyz[: ties.sightings, 2]) or survey.clouds)
+    ):
+        fault = f"every z of the ties is {ties.xyz[0, 2]:g}, and counts as measured, so σ0 and all sigmas are too small"
         yield Finding("heights-all-zero", fault, "drop the z column, and the network is adjusted in the plane")
     for found in lookalikes("point", [*ties.points, *(control.points if control else ())]):
         yield replace(found, scans=scans_seeing(ties, found.points))
@@ -81,14 +91,14 @@ def _blunders(adjustment: "Adjustment") -> Iterator[Finding]:
     if needed := np.flatnonzero(adjustment.needed).tolist():
         fault = "kept although it fails the blunder test, because scans need it to stay connected or in the datum: "
         yield Finding("blunders-needed", fault + listing(map(block.label, needed)), **block.concerning(needed))
-    if unsure := [each for each in adjustment.rejected if each.rivals]:
+    if unsure := [each for each in adjustment.blunders if each.rivals]:
         names = listing((f"{each.label} {each.remark}" for each in unsure), 4)
         fault = f"rejected, but the wrong one may have been kept: {names}"
         yield Finding("blunders-ambiguous", fault, **concerning(unsure))
-    if (~kept).sum() > _MANY_REJECTED * len(kept):
-        fault = f"{(~kept).mean():.0%} of the observations were rejected"
+    if (~(given := kept[~block.is_derived])).sum() > _MANY_REJECTED * len(given):
+        fault = f"{(~given).mean():.0%} of the observations were rejected"
         remedy = "the weights probably do not describe the errors"
-        yield Finding("many-rejected", fault, remedy, **block.concerning(np.flatnonzero(~kept)))
+        yield Finding("many-rejected", fault, remedy, **block.concerning(np.flatnonzero(~kept & ~block.is_derived)))
     lost, shared = (block.by_scan.sum(each[block.sighted]) for each in (~kept, block.on_site(kept | True) > 1))
     is_thinned = (lost > 1) & (2 * lost >= shared)
     yield from doubts_about_fixed_scans(adjustment, is_thinned)
@@ -128,3 +138,31 @@ def _network(adjustment: "Adjustment") -> Iterator[Finding]:
             shape = f"the shared points of {listing(thin)} are nearly {model.degenerate_shape}"
             fault = f"{shape}, so small errors turn the scan a long way"
             yield Finding("thin-geometry", fault, "add a point well away from them", thin)
+
+
+def _mirror_images(adjustment: "Adjustment") -> Iterator[Finding]:
+    """In the plane, scans that meet the rest along one line would fit it as well with x and y swapped."""
+    block, general = adjustment.block, PlanarAffine()
+    rows = block.sighted[adjustment.kept[block.sighted]]
+    scan, point, _ = block.row_ends[:, rows]
+    points, models = adjustment.state.points, Models.of([general] * len(block.scans))
+    group = sequential_union(Bodies(scan, point, points[point], np.ones(len(rows)), models, len(points))).group
+    sees = np.unique([group[scan], point], axis=1)
+    is_shared = np.bincount(sees[1], minlength=len(points)) > 1
+    is_shared[block.row_ends[1, adjustment.kept & block.is_datum]] = True
+    by_group, unsure = Groups(sees[0], group.max() + 1), list[str]()
+    settled = {
+        *group[block.is_fixed].tolist(),
+        int(group[block.reference] if block.reference is not None else np.argmax(by_group.counts)),
+    }
+    for own in set(range(by_group.size)) - settled:
+        seen = sees[1, by_group.rows_of(own)]
+        shared = points[seen[is_shared[seen]]]
+        is_on_a_line = not general.is_fixed_by(Moments.of(shared, shared).source, np.inf)
+        if is_on_a_line and general.is_fixed_by(Moments.of(points[seen], points[seen]).source):
+            unsure += [block.scan_names[each] for each in np.flatnonzero(group == own)]
+    if unsure and block.models.widest.has(HEADING):
+        fault = f"{listing(unsure)} would fit as well mirrored, since the points shared with the rest lie on one line"
+        yield Finding(
+            "may-be-mirrored", fault, "check that x and y are not swapped, or add a point off that line", unsure
+        )

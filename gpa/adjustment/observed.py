@@ -33,6 +33,8 @@ class Observed:
     notes: tuple[str, ...] = ()
     matches: tuple[Match, ...] = ()
     unmatched: Mapping[str, str] = field(default_factory=dict)  # why, by scan
+    derived: frozenset[str] = frozenset()
+    self_weighted: tuple[str, ...] = ()
 
     @property
     def scans(self) -> list[str]:
@@ -48,4 +50,5 @@ class Observed:
             survey = with_table(survey, kind, rows, source, self.units.horizontal.size)
         reasons = {scan: self.unmatched[name] for scan, name in enumerate(survey.names.scans) if name in self.unmatched}
         doubts, notes = (*self.doubts, *survey.doubts), (*self.notes, *survey.notes)
+        survey = replace(survey, derived=self.derived, self_weighted=self.self_weighted)
         return replace(survey, matches=self.matches, reasons=reasons, doubts=doubts, notes=notes)

@@ -16,6 +16,7 @@ from gpa.geometry.models.model import Model, Rigid
 from gpa.geometry.transform import Transform
 from gpa.pairwise.snooping import SIGNIFICANCE
 
+_LEVEL = 1e-3  # radians; a lesser tilt shortens the plan by under a part in a million
 _CHOICES = {
     "sigma_frame": ("scan", "common"),
     "solver": ("newton", "procrustes"),
@@ -89,6 +90,8 @@ def _pose(name: str, given: ArrayLike, dimension: int) -> Transform:
     except InputError as error:
         raise InputError(f"the starting pose of {name}: {error}") from None
     if dimension == 2:  # z scales with the plan, so that the pose is one of its model
+        if len(pose.linear) > 2 and np.abs(pose.linear[2, :2]).max() > _LEVEL * np.abs(pose.linear).max():
+            raise InputError(f"poses: the pose of {name} is tilted, and the ties have only x and y; level it")
         linear = np.eye(3) * np.sqrt(abs(np.linalg.det(pose.linear[:2, :2])))
         linear[:2, :2] = pose.linear[:2, :2]
         pose = Transform.from_parts(linear, [*pose.translation[:2], 0.0])

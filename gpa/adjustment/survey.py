@@ -52,6 +52,8 @@ class Survey:
     reasons: Mapping[int, str] = field(default_factory=dict)  # for scans, should their ties not place them
     barred: tuple[int, ...] = ()  # scans whose ties are not to place them
     scales: Floats | None = None  # by scan, as last estimated: for sigmas that are given on the ground
+    derived: frozenset[str] = frozenset()  # the points that gpa drew from photogrammetric models
+    self_weighted: tuple[str, ...] = ()  # the scans whose sigmas were estimated from these same ties
 
     @classmethod
     def of(cls, ties: Ties, control: Control | None, options: Options, more_scans: Sequence[str] = ()) -> "Survey":

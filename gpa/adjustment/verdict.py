@@ -12,8 +12,8 @@ from gpa.adjustment.statistics.moved import moved_targets
 from gpa.adjustment.statistics.rejections import concerning
 from gpa.errors import counted, listing
 from gpa.findings import Finding
-from gpa.geometry.arrays import Bools, lengths, on_axes
-from gpa.pairwise.snooping import chi_square_critical
+from gpa.geometry.arrays import Bools, lengths, on_axes, squared
+from gpa.pairwise.snooping import GlobalTest, chi_square_critical
 
 if TYPE_CHECKING:
     from gpa.adjustment.adjustment import Adjustment
@@ -40,7 +40,7 @@ def findings_about(adjustment: "Adjustment") -> Iterator[Finding]:
         yield Finding("scans-unregistered", fault, "".join(remedies), lost)
     yield from common_causes(adjustment) if adjustment.causes is None else adjustment.causes
     yield from adjustment.doubts
-    if rejected := adjustment.rejected:
+    if rejected := adjustment.blunders:
         names = listing((f"{each.label} ({each.size_in_words})" for each in rejected), 3)
         fault = f"{counted(len(rejected), 'observation')} rejected as blunders: {names}"
         yield Finding("blunders-rejected", fault, **concerning(rejected))
@@ -73,10 +73,21 @@ def _about_rows(adjustment: "Adjustment", code: str, rows: Bools, fault: str, re
 
 def _fit(adjustment: "Adjustment") -> Iterator[Finding]:
     block, sigma0, test = adjustment.block, adjustment.sigma0 or 0.0, adjustment.precision.global_test
+    if block.survey.self_weighted and adjustment.reliability:
+        # Ties whose sigmas came from their own residuals would only dilute the test of the rest.
+        rows = adjustment.kept & ~block.is_derived
+        if redundancy := round(float(adjustment.tests.redundancy[rows].sum())):
+            sigma0 = float(np.sqrt(squared(adjustment.state.whitened[rows]).sum() / redundancy))
+            test = GlobalTest.of(sigma0, redundancy)
     if test is not None and sigma0 > test.upper:
         fault = f"the global test fails: σ0 is {sigma0:.4g}, above {test.upper:.3f}"
         yield Finding("global-test", fault, "the data are worse than their sigmas, or the model does not fit")
-    tests, is_blind = adjustment.tests, test is not None and block.least_variance**0.5 < sigma0 < _SIGMAS_FAR_TOO_LARGE
+    tests, is_blind = (
+        adjustment.tests,
+        test is not None
+        and not block.survey.self_weighted
+        and block.least_variance**0.5 < sigma0 < _SIGMAS_FAR_TOO_LARGE,
+    )
     if is_blind and (hidden := adjustment.kept & ~tests.failed & (tests.statistic > sigma0 * tests.critical)).any():
         fault = f"the sigmas are {1 / sigma0:.0f} times the residuals, which hides probable blunders"
         remedy = "lower the sigmas (the config's sigma is in metres, or in a scaled model's own unit)"
@@ -85,6 +96,7 @@ def _fit(adjustment: "Adjustment") -> Iterator[Finding]:
         return
     pulled = adjustment.shared | (adjustment.kept & np.isin(block.row_ends[1], block.structure.joined))
     is_poor = adjustment.rms_of(pulled) > _POOR_FIT * block.radii * adjustment.state.poses.scale.mean(axis=1)
+    is_poor &= ~np.isin(adjustment.scans, block.survey.self_weighted)
     if poor := [adjustment.scans[scan] for scan in np.flatnonzero(is_poor)]:
         fault = f"the residuals of {listing(poor)} are over {_POOR_FIT:.0%} of the scan's size"
         yield Finding("poor-fit", fault, "check the model, units and names", poor)
@@ -102,6 +114,8 @@ def _sigmas_of_scaled_scans(adjustment: "Adjustment") -> Iterator[Finding]:
         ~block.survey.ties.on_ground[block.rows[block.sighted]] & (block.row_kind[block.sighted] == 0),
     )
     for scan in np.flatnonzero(np.abs(np.log(scales)) > np.log(_BELIED)).tolist():
+        if adjustment.scans[scan] in block.survey.self_weighted:
+            continue
         rows = block.by_scan.rows_of(scan)
         if not len(rows := block.sighted[rows[in_own_unit[rows] & (tests.rank[block.sighted[rows]] > 0)]]):
             continue
@@ -126,7 +140,8 @@ def _sigmas_of_scaled_scans(adjustment: "Adjustment") -> Iterator[Finding]:
 def _reliability(adjustment: "Adjustment") -> Iterator[Finding]:
     tests, block, reliability = adjustment.tests, adjustment.block, adjustment.reliability
     assert reliability is not None
-    if (suspects := adjustment.kept & tests.failed & ~adjustment.needed).any():
+    is_rejecting = adjustment.options.blunders == "reject"
+    if (suspects := adjustment.kept & tests.failed & ~adjustment.needed & ~(block.is_derived & is_rejecting)).any():
         fault = f"{counted(int(suspects.sum()), 'observation')} kept, though failing the blunder test"
         size = (
             None
@@ -136,7 +151,7 @@ def _reliability(adjustment: "Adjustment") -> Iterator[Finding]:
         yield replace(_about_rows(adjustment, "blunders-kept", suspects, fault), size=size)
     blind = adjustment.shared & (np.isinf(tests.detectable_bias) | np.isinf(tests.critical))
     # A compensator that nothing checks is no worse than one that the levelled model trusts.
-    blind &= ~barely_controlled(adjustment) & ~block.is_angular
+    blind &= ~barely_controlled(adjustment) & ~block.is_angular & ~block.is_derived
     for kind in block.datum_kinds:
         # Readings between the same two points check each other, but not that the points are the right ones.
         own = adjustment.kept & (block.row_kind == kind)
@@ -148,7 +163,8 @@ def _reliability(adjustment: "Adjustment") -> Iterator[Finding]:
         fault = f"{counted(int(blind.sum()), 'observation')} that the result rests on cannot be fully checked"
         yield _about_rows(adjustment, "unchecked", blind, fault)
     if len(block.observations[0]) and adjustment.sigma0:
-        sighting_sigma, turns = adjustment.sigma0 / np.sqrt(block.world_weight), adjustment.station_sigmas[:, 1]
+        sigma0 = max(adjustment.sigma0, bool(block.survey.self_weighted))
+        sighting_sigma, turns = sigma0 / np.sqrt(block.world_weight), adjustment.station_sigmas[:, 1]
         if len(weak := np.flatnonzero(turns * block.radii * block.start.scale.mean(axis=1) > _WEAK * sighting_sigma)):
             names = [adjustment.scans[scan] for scan in weak[np.argsort(-turns[weak])]]
             worst = turns[weak].max()

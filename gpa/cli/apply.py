@@ -249,14 +249,17 @@ def _move_table(spec: TableSpec, output: Path, move: Move) -> tuple[int, list[st
         covariance = _turned(world.grid.east_north_up(xyz), covariance)
     for name in names:
         rows, transform = scans == name, move.transform_for(name)
+        if table.dimension == 2 and (transform.linear[:2, 2].any() or delivery.linear_map is None):
+            raise InputError(f"{spec.path}: it has no z, on which this transform's x and y depend; add the heights")
         xyz[rows], covariance[rows] = transform.apply(xyz[rows]), _turned(transform.linear, covariance[rows])
     covariance = _turned(
         transposed(delivery.grid.east_north_up(xyz)) / delivery.units.length_sizes[:, None], covariance
     )
     columns: dict[str, Any] = {} if table.scans is None else {"scan": table.scans}
-    columns |= {"point": table.points, **dict(zip("xyz", delivery.apply(xyz).T, strict=True))}
+    columns |= {"point": table.points, **dict(zip("xyz"[: table.dimension], delivery.apply(xyz).T, strict=False))}
     if table.has_sigma.any():
         columns |= dict(zip(COVARIANCES, covariance[:, *np.triu_indices(3)].T, strict=True))
+        columns = {title: cells for title, cells in columns.items() if table.dimension == 3 or "z" not in title}
     if not np.isnan(table.weight).all():
         columns["weight"] = table.weight
     if table.height.any():

@@ -14,12 +14,14 @@ from gpa.adjustment.observations.distances import Distances
 from gpa.adjustment.stations import SETUP_COLUMNS
 from gpa.cli.terminal import Terminal
 from gpa.errors import InputError, counted, natural_order
+from gpa.formats.colmap.folder import is_model
 from gpa.formats.files import written_whole
 from gpa.formats.output_folder import RESULT
 from gpa.formats.poses import read_poses
 from gpa.formats.registry import CLOUD_FORMATS, OUTPUT_SUFFIXES, TABLE_SUFFIXES, open_scans
 from gpa.formats.sniff import is_table
 from gpa.formats.tables.layout import TableSpec
+from gpa.formats.tables.marks import read_marks
 from gpa.formats.tables.read import read_measurements, read_table
 from gpa.geometry.models import MODEL_NAMES
 
@@ -57,6 +59,8 @@ class _Found:
     point_tables: list[Path] = field(default_factory=list)
     poses: list[Path] = field(default_factory=list)
     measurements: dict[str, list[Path]] = field(default_factory=dict)  # by config key
+    models: list[Path] = field(default_factory=list)
+    marks: list[Path] = field(default_factory=list)
     passed_over: list[str] = field(default_factory=list)
     far_from_origin: list[Path] = field(default_factory=list)
 
@@ -64,15 +68,24 @@ class _Found:
 def _look_through(folder: Path) -> _Found:
     files = sorted((path for depth in _DEPTHS for path in folder.glob(depth) if path.is_file()), key=natural_order)
     results = [path.parent for path in files if path.name == RESULT and path.parent != folder]
-    found = _Found()
-    for path in files:
+
+    def is_the_users(path: Path) -> bool:
         is_hidden = any(part.startswith(".") for part in path.relative_to(folder).parts)
-        if is_hidden or any(map(path.is_relative_to, results)):
+        return not (is_hidden or any(map(path.is_relative_to, results)))
+
+    folders = sorted([folder, *(path for depth in _DEPTHS for path in folder.glob(f"{depth}/"))], key=natural_order)
+    found = _Found(
+        models=[path for path in folders if is_the_users(path) and any(path.glob("points3D.*")) and is_model(path)]
+    )
+    for path in filter(is_the_users, files):
+        if path.parent in found.models and path.stem in ("cameras", "images", "points3D", "rigs", "frames"):
             continue
         suffix = path.suffix.lower()
         try:
             if suffix == ".json":
                 found.poses += [path] if read_poses(path) else []
+            elif found.models and _holds_marks(path):
+                found.marks.append(path)
             elif key := _measurements_in(path):
                 found.measurements.setdefault(key, []).append(path)
             elif suffix in (*CLOUD_FORMATS, *TABLE_SUFFIXES) and is_table(path):
@@ -86,6 +99,13 @@ def _look_through(folder: Path) -> _Found:
         except InputError as error:
             found.passed_over += [] if suffix == ".json" else [str(error)]
     return found
+
+
+def _holds_marks(path: Path) -> bool:
+    with suppress(InputError):
+        is_text = path.suffix.lower() in (".csv", ".txt", *TABLE_SUFFIXES)
+        return is_text and any(Path(mark.image).suffix for mark in read_marks(TableSpec(path), []).marks)
+    return False
 
 
 def _measurements_in(path: Path) -> str | None:
@@ -126,7 +146,7 @@ def init(folder: Annotated[Path, Argument(help="The folder that holds the clouds
     rest = [table for table in found.point_tables if table not in control]
     ties = found.ties[:1] or [table for table in rest if table.stem in stems] or (rest if len(rest) > 1 else [])
     spare = [table for table in (*found.ties, *rest) if table not in ties]
-    if not ties and not found.clouds:
+    if not (ties or found.clouds or found.models):
         cause = f" ({found.passed_over[0]})" if found.passed_over else ""
         raise InputError(f"{folder}: no clouds or tie tables found{cause}; put them in this folder")
 
@@ -137,7 +157,14 @@ def init(folder: Annotated[Path, Argument(help="The folder that holds the clouds
     check = "# check: [P12, P40]      # control points left out of the fit and only compared"
     lines.append(f"ties:{_entry(ties, folder)}" if ties else no_ties)
     lines.append(f"scans:{_entry(found.clouds, folder)}" if found.clouds else no_clouds)
-    if control and ties:
+    if found.models:
+        lines.append(f"reconstructions:{_entry(found.models, folder)}")
+        marks = sorted(found.marks, key=lambda path: "gcp" not in path.name.lower())
+        lines.append(
+            f"image_points:{_entry(marks[:1], folder)}" if marks else "# image_points: marks.csv   # image,point,u,v"
+        )
+        found.passed_over += [f"{other}: not used; put all the marks in one table" for other in marks[1:]]
+    if has_control := bool(control and (ties or found.models)):
         sigma = "  # sigma: 0.003         # metres; without one, here or in the table, the control is fixed"
         lines += ["control:", f"  file:{_entry(control, folder)}", sigma, check]
     else:
@@ -147,13 +174,15 @@ def init(folder: Annotated[Path, Argument(help="The folder that holds the clouds
         found.passed_over += [f"{other}: not used; put all the {key} in one table" for other in more]
     for each in found.poses:
         lines.append(f"# poses:{_entry([each], folder)}   # starting poses, if that is what this file holds")
-    spare += [] if ties else control
+    spare += [] if has_control else control
     unused = [f"{table}: a table that is not used; name it as ties or control if it is one" for table in spare]
+    settings = _SETTINGS if ties or not found.models else _SETTINGS.replace("model: rigid  ", "# model: rigid")
     with written_whole(path) as partial:
-        partial.write_text("\n".join(lines) + "\n" + _SETTINGS, encoding="utf-8")
+        partial.write_text("\n".join(lines) + "\n" + settings, encoding="utf-8")
     terminal = Terminal()
     used = f"{counted(len(found.clouds), 'cloud file')}, {counted(len(ties), 'tie table')}"
-    terminal.line(f"Wrote {path}: {used}, {'with' if control and ties else 'no'} control")
-    terminal.items("Notes", remarks if ties else [])
+    used += f", {counted(len(found.models), 'COLMAP model')}" * bool(found.models)
+    terminal.line(f"Wrote {path}: {used}, {'with' if has_control else 'no'} control")
+    terminal.items("Notes", remarks * has_control)
     terminal.items("Passed over", unused + found.passed_over)
     terminal.line(f"Check it, then: gpa run {path}")

@@ -10,7 +10,7 @@ from gpa.adjustment.observations.measurements import Measurements
 from gpa.cli import INCOMPLETE
 from gpa.cli.terminal import Terminal, progress_bars
 from gpa.errors import counted
-from gpa.formats.output_folder import CLOUDS
+from gpa.formats.output_folder import CLOUDS, MERGED_MODEL, MODELS
 from gpa.job.load import load_job
 from gpa.pipeline import run_job
 from gpa.report import tables
@@ -60,6 +60,7 @@ def _print_summary(adjustment: Adjustment, folder: Path) -> None:
 
     scans = tables.scans(adjustment, _MOST_SCANS).only(*_OF_SCANS)
     terminal.table(scans, "Scans, worst first" if scans.total > len(scans.rows) else None)
+    terminal.table(tables.models(adjustment, _MOST_SCANS))
     for worst in tables.by_kind(adjustment, _WORST_RESIDUALS, of_scans=True):
         terminal.table(worst.only(*_OF_RESIDUALS), "Worst residuals" + f" of {worst.key}" * (worst.key != "sightings"))
     for kind, rows in enumerate(adjustment.block.observations):
@@ -83,5 +84,6 @@ def _print_summary(adjustment: Adjustment, folder: Path) -> None:
     terminal.line()
     clouds = list((folder / CLOUDS).glob("*"))
     written = f", clouds/ ({counted(len(clouds), 'file')})" if clouds else ""
+    written += f", {MODELS}/, {MERGED_MODEL}/" * bool(adjustment.models)
     terminal.line(f"Report   {folder / 'report.html'}")
     terminal.line(f"Results  {folder}: result.json, points.csv, residuals.csv, transforms/{written}")

@@ -24,8 +24,10 @@ CONFIG = "config.resolved.yaml"
 TRANSFORMS = "transforms"
 CLOUDS = "clouds"
 APART = "apart"
+MODELS, MERGED_MODEL = "moved-models", "merged-model"
+_FOLDERS = (TRANSFORMS, CLOUDS, APART, MODELS, MERGED_MODEL)
 # result.json leaves first and arrives last, so that it never stands beside another run's files.
-OWN = (RESULT, REPORT, POINTS, RESIDUALS, TARGETS, CONFIG, TRANSFORMS, CLOUDS, APART)
+OWN = (RESULT, REPORT, POINTS, RESIDUALS, TARGETS, CONFIG, *_FOLDERS)
 SET_ASIDE = "set-aside"
 CACHE = ".gpa-cache"
 _BUILDING = ".gpa-building-"
@@ -72,7 +74,7 @@ class OutputFolder:
                 f"run wrote and this one would replace; {remedy}"
             )
         known = set(earlier.get("files", [])) if earlier is not None and is_result(earlier) else set()
-        found = [file for name in (TRANSFORMS, CLOUDS, APART) for file in sorted((self.path / name).rglob("*"))]
+        found = [file for name in _FOLDERS for file in sorted((self.path / name).rglob("*"))]
         files = [file for file in found if not file.is_dir()]
         self._strangers = [file for file in files if file.relative_to(self.path).as_posix() not in known]
         if not self._strangers:

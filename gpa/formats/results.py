@@ -13,11 +13,22 @@ from gpa.adjustment.statistics.rejections import Rejection
 from gpa.findings import Finding
 from gpa.formats.clouds.write import Exported
 from gpa.formats.files import file_stems
-from gpa.formats.output_folder import CLOUDS, POINTS, RESIDUALS, RESULT, TARGETS, TRANSFORMS, folders_apart
+from gpa.formats.output_folder import (
+    CLOUDS,
+    MERGED_MODEL,
+    MODELS,
+    POINTS,
+    RESIDUALS,
+    RESULT,
+    TARGETS,
+    TRANSFORMS,
+    folders_apart,
+)
 from gpa.formats.poses import RESULT_FORMAT, write_matrix
 from gpa.formats.tables.headings import AXES, COVARIANCES, UNIT_COLUMN
 from gpa.formats.tables.write import write_csv
 from gpa.geometry.units import METRES, Units
+from gpa.photogrammetry.checks import AdjustedBlock
 from gpa.targets.sighted import Sighted
 
 
@@ -34,6 +45,7 @@ class Provenance:
     cloud_units: dict[str, Units]  # by scan, if not metres
     exported: list[Exported]
     sighted: list[Sighted]  # the targets that were found in the clouds
+    models: AdjustedBlock | None = None
 
 
 def write_results(folder: Path, adjustment: Adjustment, provenance: Provenance) -> None:
@@ -45,7 +57,8 @@ def write_results(folder: Path, adjustment: Adjustment, provenance: Provenance) 
     _write_points(folder / POINTS, adjustment)
     _write_residuals(folder / RESIDUALS, adjustment)
     if provenance.sighted:
-        _write_targets(folder / TARGETS, adjustment, provenance.sighted)
+        end = provenance.models.block.first_row if provenance.models else adjustment.block.survey.ties.sightings
+        _write_targets(folder / TARGETS, adjustment, provenance.sighted, end)
     files = sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
     _write_json(folder / RESULT, _document(adjustment, provenance, stems) | {"files": files})
 
@@ -61,10 +74,10 @@ def _write_points(path: Path, adjustment: Adjustment) -> None:
     write_csv(path, columns | unit_column(delivered.units, len(upper)))
 
 
-def _write_targets(path: Path, adjustment: Adjustment, sighted: list[Sighted]) -> None:
-    """A tie table, with the covariances that were used. They are its last sightings."""
+def _write_targets(path: Path, adjustment: Adjustment, sighted: list[Sighted], end: int) -> None:
+    """A tie table, with the covariances that were used. They are the last sightings before `end`."""
     survey = adjustment.block.survey
-    rows = slice(survey.ties.sightings - len(sighted), survey.ties.sightings)
+    rows = slice(end - len(sighted), end)
     columns: dict[str, Any] = {"scan": [each.scan for each in sighted]}
     columns["point"] = [each.point for each in survey.matches[-len(sighted) :]]
     values = [*survey.ties.xyz[rows].T, *survey.ties.covariance[rows][:, *np.triu_indices(3)].T]
@@ -79,6 +92,20 @@ def _targets(adjustment: Adjustment, sighted: list[Sighted]) -> list[dict[str, A
         asdict(match) | {"kind": own.kind, "size": own.size / unit, "points": own.points, "rms": own.rms / unit}
         for match, own in zip(matches, (each.target for each in sighted), strict=True)
     ]
+
+
+def _reconstructions(adjustment: Adjustment, block: AdjustedBlock | None) -> dict[str, Any]:
+    if block is None:
+        return {}
+    unit, stems, models = adjustment.delivered.units.length.size, file_stems(block.block.names), {}
+    for each in block.summaries:
+        in_the_unit = {
+            key: plain(np.array(getattr(each, key) / unit)) for key in ("scale", "scale_sigma", "rms", "size")
+        }
+        models[each.name] = asdict(each) | in_the_unit | {"folder": f"{MODELS}/{stems[each.name]}"}
+    names, scans, centres, axes = block.cameras
+    cameras = {"scan": scans, "centre": adjustment.delivered.delivery.apply(centres), "axis": axes}
+    return {"reconstructions": models, "merged_model": MERGED_MODEL, "cameras": _records(names, cameras)}
 
 
 def unit_column(units: Units, rows: int) -> dict[str, list[str]]:
@@ -185,6 +212,7 @@ def _document(adjustment: Adjustment, provenance: Provenance, stems: dict[str, s
         "check": {"points": _records(check.names, {"residual": check.residuals}), "rmse": plain(check.rmse)},
         "matches": list(map(asdict, block.survey.matches)),
         "targets": _targets(adjustment, provenance.sighted),
+        **_reconstructions(adjustment, provenance.models),
         "links": [asdict(link) for link in delivered.links],
         "scanners_unknown": adjustment.scanners_unknown,
         "frame": _frame(adjustment, provenance),

@@ -36,6 +36,14 @@ class SavedRun:
             self.is_control = np.array([entry["role"] != "tie" for entry in document["points"].values()], dtype=bool)
             kinds = {each["point"]: each["kind"] for each in document.get("targets", [])}
             self.kinds = np.array([kinds.get(name, "") for name in document["points"]], dtype=str)
+            cameras = list(document.get("cameras", {}).values())
+            self.camera_scans, self.camera_axes = (
+                [each["scan"] for each in cameras],
+                np.array([each["axis"] for each in cameras]),
+            )
+            self.cameras = (
+                self._delivery.undo(np.array([each["centre"] for each in cameras])) if cameras else np.zeros((0, 3))
+            )
             self._read_residuals({name: index for index, name in enumerate(document["points"])})
         except InputError:
             raise
@@ -61,7 +69,7 @@ class SavedRun:
         rows = [row for row in csv.DictReader(lines) if row["scan"] and row["point"] and row["status"] != "rejected"]
         self.sighting_scans = np.array([scans[unguarded(row["scan"])] for row in rows], np.intp)
         self.sighting_points = np.array([points[unguarded(row["point"])] for row in rows], np.intp)
-        in_scans = np.array([[row["vx"], row["vy"], row["vz"]] for row in rows], dtype=float).reshape(-1, 3)
+        in_scans = np.array([[row["vx"], row["vy"], row.get("vz", 0)] for row in rows], dtype=float).reshape(-1, 3)
         linear = np.array([each.linear for each in self.transforms.values()])
         self.residuals = times(linear[self.sighting_scans], in_scans) * self._delivery.units.length.size
 

@@ -164,3 +164,13 @@ class Groups:
             ranks = np.sort(self.index[ascending] * len(column) + np.arange(len(column))) % len(column)
             medians[present, axis] = column[ascending[ranks[middle]]].mean(axis=0)
         return medians
+
+
+def halved(xyz: Floats, count: int) -> Groups:
+    """Points in a power of two of compact parts, by halving each across its longest side. A part may be empty."""
+    parts = Groups(np.zeros(len(xyz), np.intp), 1)
+    while parts.size < count:
+        axis = np.argmax(parts.reduce(np.maximum, xyz) - parts.reduce(np.minimum, xyz), axis=1)[parts.index]
+        rank = np.argsort(np.lexsort((xyz[np.arange(len(xyz)), axis], parts.index))) - parts.starts[parts.index]
+        parts = Groups(2 * parts.index + (rank < parts.counts[parts.index] // 2), 2 * parts.size)
+    return parts

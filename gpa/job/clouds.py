@@ -1,5 +1,6 @@
 """The steps that work on a job's clouds: matching them, and exporting them."""
 
+from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import partial
@@ -23,6 +24,7 @@ from gpa.geometry.transform import moved
 from gpa.geometry.units import METRES
 from gpa.job.job import Job
 from gpa.pairwise.slips import FAR_BETTER
+from gpa.photogrammetry.reconstruction import Reconstruction
 from gpa.runtime.cache import Cache
 from gpa.runtime.executor import Executor
 
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
 _POINTS_IN_THE_PICTURE = 1_500_000
 # For the check of a scan: fewer leave its range image too coarse to see a wall's edge.
 _FEWEST_SAMPLES = 25_000
+_OFF_ITS_MODEL = 0.1  # of the depth of its images
 
 
 def prepare_clouds(job: Job, checksums: dict[Path, str], executor: Executor) -> "Scans":
@@ -54,10 +57,11 @@ def add_cloud_links(survey: Survey, scans: "Scans | None") -> Survey:
 
 
 def check_clouds(
-    adjustment: Adjustment, scans: "Scans | None", exported: list[Exported], executor: Executor
+    job: Job, adjustment: Adjustment, scans: "Scans | None", exported: list[Exported], executor: Executor
 ) -> Adjustment:
     """At the delivered poses. Clouds that were not matched are known by the samples that their export took."""
     samples = {name: xyz for each in exported for name, xyz in each.samples.items()}
+    samples = {name: xyz for name, xyz in samples.items() if scans or not job.clouds[name].is_sparse}
     if len(samples) < 2:
         return adjustment
     from gpa.clouds.delivery import verify_delivery
@@ -101,7 +105,9 @@ def export_clouds(job: Job, adjustment: Adjustment, folder: Path, executor: Exec
         for stem, scans in files.items()
     ]
     tasks = [(each,) for each in on_one_scale(exports, partial(executor.map, "Reading clouds"))]
-    heavy = form.writes_whole or any(CLOUD_FORMATS[each.scan.path.suffix.lower()].reads_whole for each in placed)
+    heavy = form.writes_whole or any(
+        CLOUD_FORMATS[each.scan.path.suffix.lower()].reads_whole for each in placed if not clouds[each.name].is_sparse
+    )
     exported = executor.map("Exporting clouds", export, tasks, heavy=heavy)
     for leftover in (folder / CLOUDS).glob(f"{PARTIAL}*"):  # of a worker that died while writing
         leftover.unlink()
@@ -130,7 +136,13 @@ def _ties_off_their_clouds(job: Job, adjustment: Adjustment, samples: dict[str, 
     """Ties in another frame or unit than their cloud give a perfect adjustment and a wrong cloud."""
     astray, remedy = list[str](), "check that both have one unit and one frame (stored_poses)"
     for scan, name in enumerate(adjustment.scans):
-        if len(samples.get(name, ())) > 1 and len(ties := adjustment.block.ties_of(scan)) > 1:
+        if name in job.models:
+            astray += [name] * (
+                name in samples
+                and not job.clouds[name].is_sparse
+                and _is_off_its_model(job.models[name], adjustment.matrices[scan], samples[name])
+            )
+        elif len(samples.get(name, ())) > 1 and len(ties := adjustment.block.ties_of(scan)) > 1:
             of_ties, of_cloud = job.tie_units.get(name, job.clouds[name].units), job.clouds[name].units
             ties, alike = (moved(adjustment.matrices[scan], ties * by) for by in (1.0, of_cloud.sizes / of_ties.sizes))
             if of_ties != of_cloud and FAR_BETTER * _distance(alike, samples[name]) < _distance(ties, samples[name]):
@@ -149,6 +161,15 @@ def _ties_off_their_clouds(job: Job, adjustment: Adjustment, samples: dict[str, 
         yield Finding("ties-off-cloud", fault, remedy, astray)
 
 
+def _is_off_its_model(model: Reconstruction, matrix: Floats, samples: Floats) -> bool:
+    """A dense cloud must be in its model's own frame. It may show only a part of the model."""
+    xyz, depth = (
+        moved(matrix, model.points.xyz[:: len(model.points.ids) // 20_000 + 1]),
+        model.depth * float(lengths(matrix[:3, 0])),
+    )
+    return bool(len(xyz)) and min(_distance(samples, xyz), _distance(xyz, samples)) > _OFF_ITS_MODEL * depth
+
+
 def _distance(ties: Floats, samples: Floats) -> float:
     from scipy.spatial import cKDTree
 
@@ -157,12 +178,15 @@ def _distance(ties: Floats, samples: Floats) -> float:
 
 def _grouped(notes: list[str], inputs: tuple[Path, ...]) -> list[str]:
     """One line for a remark that many files share."""
-    names = {str(path) for path in inputs}
+    namesakes = Counter(path.name for path in set(inputs))
+    names = {str(path): namesakes[path.name] for path in inputs}
     files: dict[str, list[str]] = {}
     for note in dict.fromkeys(notes):
         place, _, remark = note.partition(": ")
         if place in names:
-            files.setdefault(remark, []).append(Path(place).name)
+            files.setdefault(remark, []).append(
+                Path(place).name if names[place] == 1 else "/".join(Path(place).parts[-2:])
+            )
         else:
             files[note] = []
     return [f"{listing(places, 3)}: {remark}" if places else remark for remark, places in files.items()]

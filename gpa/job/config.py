@@ -83,7 +83,7 @@ class InstrumentSigma(_Section):
 
 SigmaEntry = Annotated[
     Annotated[Length, Tag("one value")]
-    | Annotated[list[Length], Field(min_length=3, max_length=3), Tag("a list")]
+    | Annotated[list[Length], Field(min_length=2, max_length=3), Tag("a list")]
     | Annotated[InstrumentSigma, Tag("a mapping")],
     Discriminator(_shape),
 ]
@@ -128,15 +128,18 @@ TableKey = Annotated[TableEntry, _short_for("file")]
 Sigma = Annotated[float, Field(ge=0, le=1e30, allow_inf_nan=False)]
 
 
+ControlSigma = Annotated[
+    Annotated[Sigma, Tag("one value")] | Annotated[list[Sigma], Field(min_length=3, max_length=3), Tag("a list")],
+    Discriminator(_shape),
+]
+
+
 class ControlEntry(TableEntry):
-    sigma: (
-        Annotated[
-            Annotated[Sigma, Tag("one value")]
-            | Annotated[list[Sigma], Field(min_length=3, max_length=3), Tag("a list")],
-            Discriminator(_shape),
-        ]
-        | None
-    ) = None
+    sigma: ControlSigma | None = None
+
+
+class ImagePointsEntry(TableEntry):
+    control_sigma: ControlSigma | None = None
 
 
 class ScanEntry(_Section):
@@ -188,6 +191,8 @@ class Config(_Measurements):
     ties: Annotated[list[TableKey], BeforeValidator(_listed)] = Field([])
     scans: Annotated[list[Annotated[ScanEntry, _short_for("cloud")]], BeforeValidator(_listed)] = Field([])
     control: Annotated[ControlEntry, _short_for("file")] | None = None
+    reconstructions: Annotated[list[str], BeforeValidator(_listed)] = Field([])
+    image_points: Annotated[ImagePointsEntry, _short_for("file")] | None = None
     setups: TableKey | None = None
     check: Annotated[list[Name], BeforeValidator(_listed)] = Field([])
     poses: PosesEntry | None = None
@@ -227,6 +232,7 @@ _SECTIONS: dict[str, type[_Section]] = {
     "ties": TableEntry,
     "control": ControlEntry,
     "setups": TableEntry,
+    "image_points": ImagePointsEntry,
     **dict.fromkeys(_TABLES, TableEntry),
     "sigma": InstrumentSigma,
     "deflection": Deflection,
@@ -271,7 +277,7 @@ def read_config(path: Path, notes: list[str]) -> ConfigFile:
         # A misspelt key also shows up as a missing one.
         first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
         raise ConfigFile(path, Config(), tree).error(first["loc"], _in_words(dict(first))) from None
-    if not file.config.ties and not file.config.scans:
+    if not (file.config.ties or file.config.scans or file.config.reconstructions):
         raise InputError(f"{path}: neither ties nor scans is given; add `ties: ties.csv` or `scans: clouds/*.laz`")
     return file
 

@@ -12,6 +12,8 @@ from gpa.geometry.arrays import Floats
 from gpa.geometry.transform import Transform
 from gpa.geometry.units import METRES, Units
 from gpa.job.config import Config, ConfigFile, SigmaEntry
+from gpa.photogrammetry.marks import Mark
+from gpa.photogrammetry.reconstruction import Reconstruction
 from gpa.runtime.cache import Cache
 from gpa.runtime.cluster import ClusterExecutor
 from gpa.runtime.executor import Executor
@@ -24,6 +26,7 @@ from gpa.targets.target import Sought
 class ScanCloud:
     stored: StoredScan  # with its units, whether stated or assumed
     scan_from_stored: Transform  # the stored pose if it is applied on reading, or else the identity
+    is_sparse: bool = False  # the points of a photogrammetric model, which show no surfaces
 
     @property
     def units(self) -> Units:
@@ -59,6 +62,8 @@ class Job:
     converted_from: dict[str, str]  # the units of the source (ties) and target (control)
     tie_units: dict[str, Units]  # by scan
     notes: tuple[str, ...]
+    models: dict[str, Reconstruction]
+    marks: list[Mark]
 
     @property
     def config(self) -> Config:

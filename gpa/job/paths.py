@@ -48,6 +48,19 @@ class Finder:
         self.inputs += found
         return found
 
+    def folders(self, pattern: str, route: Route) -> list[Path]:
+        base = self.file.path.parent
+        found = [joined(base, pattern)]
+        if not _exists(found[0]):
+            root, rest = _below_its_folders(base, portable(pattern))
+            found = [root / match for match in glob.iglob(rest, root_dir=root, recursive=True)]  # noqa: PTH207
+            found = [path for path in found if not self.folder.owns(path)]
+        if not (found := [shortened(path) for path in found if path.is_dir()]):
+            raise self.file.error(
+                route, f"no folder matches {pattern} in {base.resolve()}; paths are relative to the config"
+            )
+        return sorted(found, key=natural_order)
+
     def specs(self, entry: TableEntry, route: Route, assumed: Assumed | None = None) -> list[TableSpec]:
         columns = None if entry.columns is None else tuple(entry.columns)
         stated = columns, entry.units, entry.sheet

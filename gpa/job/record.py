@@ -14,6 +14,8 @@ from gpa.formats.results import Provenance, write_results
 from gpa.geometry.units import METRES, Units
 from gpa.job.job import Job
 from gpa.job.paths import joined, relative_path
+from gpa.photogrammetry.block import ModelBlock
+from gpa.photogrammetry.checks import AdjustedBlock
 from gpa.report.page import write_report
 from gpa.runtime.executor import Executor
 from gpa.targets.sighted import Sighted
@@ -25,6 +27,7 @@ class Record:
     settings: str  # the resolved config
     checksums: dict[Path, str]
     sighted: list[Sighted]
+    models: ModelBlock | None
 
 
 def checksum_inputs(job: Job, executor: Executor) -> dict[Path, str]:
@@ -40,13 +43,15 @@ def write_config(job: Job, adjustment: Adjustment, folder: Path) -> str:
     return settings
 
 
-def write_record(record: Record, adjustment: Adjustment, exported: list[Exported], folder: Path) -> None:
+def write_record(
+    record: Record, adjustment: Adjustment, exported: list[Exported], block: AdjustedBlock | None, folder: Path
+) -> None:
     job, path = record.job, record.job.file.path
     named = {relative_path(file, path.parent): digest for file, digest in record.checksums.items()}
     clouds = {name: cloud.units for name, cloud in job.clouds.items() if cloud.units != METRES}
     units = job.converted_from, Units.named(job.config.units) if job.config.units else None, clouds
     provenance = Provenance(
-        path.stem, record.settings, named, job.config.stored_poses, *units, exported, record.sighted
+        path.stem, record.settings, named, job.config.stored_poses, *units, exported, record.sighted, block
     )
     folder.mkdir(parents=True, exist_ok=True)
     write_report(folder / REPORT, adjustment, provenance)
@@ -59,9 +64,9 @@ def _resolved_config(job: Job, reference: str | None) -> str:
     def rebased(value: Any, key: str = "") -> Any:
         if isinstance(value, dict):
             return {name: rebased(each, name) for name, each in value.items()}
-        if isinstance(value, str) and key in ("file", "cloud", "poses"):
+        if isinstance(value, str) and key in ("file", "cloud", "poses", "reconstructions"):
             return relative_path(joined(job.file.path.parent, value), job.folder.path)
-        return list(map(rebased, value)) if isinstance(value, list) else value
+        return [rebased(each, key * (key == "reconstructions")) for each in value] if isinstance(value, list) else value
 
     settings = {key: value for key, value in rebased(job.config.model_dump(exclude_none=True)).items() if value != []}
     settings["output"]["directory"], settings["match_clouds"] = ".", job.matches_clouds

@@ -31,7 +31,13 @@ def tie_tables(finder: Finder, entry: TableEntry, route: Route) -> TieTables:
 
 
 def as_sigma(entry: SigmaEntry) -> Sigma:
-    return Instrument(**dict(entry)) if isinstance(entry, InstrumentSigma) else entry
+    return (
+        Instrument(**dict(entry))
+        if isinstance(entry, InstrumentSigma)
+        else np.resize(entry, 3)
+        if np.ndim(entry)
+        else entry
+    )
 
 
 def labels_of(tables: TieTables, match_points: str) -> Labels:
@@ -45,6 +51,10 @@ def labels_of(tables: TieTables, match_points: str) -> Labels:
 
 def join_ties(finder: Finder, tables: TieTables, entries: dict[str, ScanEntry]) -> Ties:
     """A row's own sigma or weight overrides its scan's, which overrides the job's."""
+    dimension = _dimension([table for table, _ in tables]) if tables else 3
+    for key, given in [("sigma", finder.file.config.sigma), *(("scans", each.sigma) for each in entries.values())]:
+        if isinstance(given, list) and len(given) < dimension:
+            raise finder.file.error((key,), f"{given} should be three numbers, as in [0.002, 0.002, 0.005]")
     if not tables:
         return Ties([], [], np.zeros((0, 3)))
     config, scans = finder.file.config, [name for _, names in tables for name in names]
@@ -81,7 +91,7 @@ def join_ties(finder: Finder, tables: TieTables, entries: dict[str, ScanEntry]) 
         finder.notes.append("the ties were converted to metres, but the config's sigma is not; it must be in metres")
     points = [name for table, _ in tables for name in table.points]
     weights = np.where(weighted, weight, 1.0) if weighted.any() else None
-    axes = slice(_dimension([table for table, _ in tables]))
+    axes = slice(dimension)
     known = covariance[:, axes, axes] if stated.any() else None
     ties = Ties(scans, points, xyz[:, axes], covariance=known, weight=weights, height=height)
     ties.on_ground = on_ground

@@ -29,9 +29,10 @@ _HEAVY = 20_000_000  # points; a scan is held at 16 bytes each
 def find_in_clouds(job: Job, checksums: dict[Path, str], executor: Executor) -> dict[str, Found]:
     if job.sought is None:
         return {}
-    tasks = [(cloud, job.sought, job.cache, cloud.key(checksums)) for cloud in job.clouds.values()]
+    clouds = {name: cloud for name, cloud in job.clouds.items() if name not in job.models}  # whose scale is unknown
+    tasks = [(cloud, job.sought, job.cache, cloud.key(checksums)) for cloud in clouds.values()]
     heavy = any((cloud.stored.records or 0) > _HEAVY for cloud in job.clouds.values())
-    return dict(zip(job.clouds, executor.map("Finding targets", _find, tasks, heavy=heavy), strict=True))
+    return dict(zip(clouds, executor.map("Finding targets", _find, tasks, heavy=heavy), strict=True))
 
 
 def _find(cloud: ScanCloud, sought: Sought, cache: Cache, key: str) -> Found:

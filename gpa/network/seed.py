@@ -216,6 +216,14 @@ class _Anchoring:
         model, attitude = self.consensus.models[group], _attitude(self.members.rows_of(group), self.union, self.datum)
         source, target = self.consensus.xyz[rows[usable]], self.known[points[usable]]
         is_control = np.array_equal(self.known[points], self.control[points], equal_nan=True)
+        whole = ~np.isnan(target).any(axis=1)
+        if (
+            self.done.any()
+            and whole.sum() > model.points_needed
+            and looks_mirrored(Moments.of(source[whole], target[whole]), model)
+        ):
+            self.failures[group] = "points of known position, but fits them only when mirrored"
+            return False
         try:
             fit = georeference(source, target, model, self.noise, attitude, check_mirror=is_control)
         except Undetermined as reason:

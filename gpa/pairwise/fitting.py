@@ -129,8 +129,8 @@ class Fit:
         found = [*self._solved.warnings, *self._idle]
         if not self.converged:
             found.append(f"the method {self.method} did not converge")
-        if is_plane_survey(self._pair) and not (self._pair.source[:, 2].any() or self._pair.target[:, 2].any()):
-            found.append("every z is 0, and is counted as a measurement, so σ0 is too small; drop the z column")
+        if is_plane_survey(self._pair) and len(self.kept) > 1:
+            found.append("every z is the same, and counts as a measurement, so σ0 is too small; drop the z column")
         if not self.redundancy:
             found.append("the fit has no redundancy, so nothing checks it")
         if self.blunders:

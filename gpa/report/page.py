@@ -36,7 +36,7 @@ def write_report(path: Path, adjustment: Adjustment, provenance: Provenance) -> 
         date=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
         coordinates=coordinates_in_words(adjustment),
         figures=list(_figures(adjustment)),
-        plan=plan.network_plan(adjustment),
+        plan=plan.network_plan(adjustment, provenance.models.cameras[2] if provenance.models else np.zeros((0, 3))),
         clouds=plan.cloud_plan(adjustment, samples),
         gallery=gallery(adjustment, provenance.sighted),
         histogram=charts.histogram(adjustment),
@@ -48,7 +48,7 @@ def write_report(path: Path, adjustment: Adjustment, provenance: Provenance) -> 
 
 
 def _tables(adjustment: Adjustment) -> Iterator[tables.Table]:
-    first = tables.unregistered, tables.groups_apart, tables.rejections, tables.scans
+    first = tables.unregistered, tables.groups_apart, tables.rejections, tables.models, tables.scans
     yield from (make(adjustment, MOST_ROWS) for make in first)
     yield from tables.by_kind(adjustment, MOST_ROWS, of_scans=False)
     network = tables.check_points, tables.links, tables.cloud_links, tables.points

@@ -76,13 +76,13 @@ def _largest(sizes: Floats, most: int) -> Ints:
     return order[sizes[order] > 0]
 
 
-def network_plan(adjustment: Adjustment) -> dict:
+def network_plan(adjustment: Adjustment, cameras: Floats) -> dict:
     # A stray point that only one scan saw must not squeeze the network into a corner.
     point = adjustment.block.row_ends[1]
     shared = adjustment.shared & (point >= 0)
     checked = adjustment.xyz[point[shared]] if shared.any() else adjustment.xyz
     centres = adjustment.state.poses.position + adjustment.block.origin
-    sheet = Sheet.fitting(np.concatenate([adjustment.stations, centres, checked]))
+    sheet = Sheet.fitting(np.concatenate([adjustment.stations, centres, checked, cameras]))
     stations, points = sheet.place(adjustment.stations), sheet.place(adjustment.xyz)
     roles, links = np.array(adjustment.roles), adjustment.network.links
     strongest = _largest(links.shared.astype(float), _MOST_LINKS)
@@ -100,7 +100,7 @@ def network_plan(adjustment: Adjustment) -> dict:
     vector_scale = _exaggeration(lengths(offsets[vectors]), room, sheet)
     turns = -np.degrees(np.arctan2(directions[:, 1, 1], directions[:, 0, 1]))
     shortened = len(links.shared) > _MOST_LINKS or len(points) > _MOST_SYMBOLS or len(offsets) > _MOST_SYMBOLS
-    with_rejection = np.setdiff1d(adjustment.block.row_ends[1:, ~adjustment.kept], -1)
+    with_rejection = np.setdiff1d(adjustment.block.row_ends[1:, ~adjustment.kept & ~adjustment.block.is_derived], -1)
     is_named = np.union1d(np.flatnonzero(roles != "tie"), with_rejection)
     names = [*adjustment.scans, *(adjustment.points[point] for point in is_named)]
     return {
@@ -111,6 +111,7 @@ def network_plan(adjustment: Adjustment) -> dict:
         "cloud_links": _cloud_links(adjustment, stations),
         "stations": _dots(stations),
         "ties": _dots(points[roles == "tie"][:: len(points) // _MOST_POINTS + 1]),
+        "cameras": _dots(sheet.place(cameras)),
         "control": _dots(points[np.isin(roles, ["control", "rejected control"])]),
         "check": _dots(points[roles == "check"]),
         "rejected": _dots(points[with_rejection]),

@@ -120,6 +120,24 @@ def scans(adjustment: Adjustment, most: int) -> Table:
     return table("scans", "Scans", columns, worst_first(badness) if len(adjustment.scans) > most else None, most)
 
 
+def models(adjustment: Adjustment, most: int) -> Table:
+    found, unit = adjustment.models, adjustment.delivered.units.length.size
+    columns: list[Column] = [
+        ("Model", [each.name for each in found], None),
+        ("Images", [each.images for each in found], count),
+        ("Shared", [each.shared_images for each in found], count),
+        ("Tie points", [each.tie_points for each in found], count),
+        ("Marked", [each.marks for each in found], count),
+        ("Rejected", [len(each.rejected_images) + each.rejected_points for each in found], count),
+        ("σ (pixels)", [each.pixel_sigma for each in found], number),
+        ("Level", [each.level for each in found], partial(number, decimals=1)),
+        ("Scale", [each.scale / unit for each in found], "{:.7g}".format),
+        ("σ scale (ppm)", [1e6 * each.scale_sigma / each.scale for each in found], partial(number, decimals=0)),
+    ]
+    note = "The level says how many times larger a model's sigmas are than its rays alone would give."
+    return table("models", "Photogrammetric models", columns, None, most, note)
+
+
 def links(adjustment: Adjustment, most: int) -> Table:
     found = adjustment.network.links
     columns: list[Column] = [
@@ -253,7 +271,7 @@ def check_points(adjustment: Adjustment, most: int) -> Table:
 
 
 def rejections(adjustment: Adjustment, most: int) -> Table:
-    rejected = adjustment.rejected
+    rejected = adjustment.blunders
     columns: list[Column] = [
         ("Scan", [f"({each.kind})" if each.scan is None else each.scan for each in rejected], None),
         ("Point", [_observed(each) for each in rejected], None),

@@ -44,7 +44,7 @@ class Scene:
     @classmethod
     def of(cls, run: SavedRun, budget: int) -> "Scene":
         after = run.clouds(budget)
-        everything = np.concatenate([*after.values(), run.points, run.stations])
+        everything = np.concatenate([*after.values(), run.points, run.stations, run.cameras])
         low, high = np.quantile(everything, [0.005, 0.995], axis=0)
         size = float(lengths(high - low)) or 1.0
         typical = float(np.quantile(lengths(run.residuals), 0.9)) if len(run.residuals) else 0.0
@@ -83,6 +83,11 @@ class Scene:
         stations = np.array([self.placed(name, run.stations[index[name]]) for name in self.shown])
         shades = 0.7 * np.array([scan_colour(index[name]) for name in self.shown])
         found.append(_markers(o3d, stations, 2.5 * radius, shades))
+        if len(cameras := np.flatnonzero(np.isin(run.camera_scans, self.shown))) and not self.before:
+            shades = 0.7 * np.array([scan_colour(index[run.camera_scans[camera]]) for camera in cameras])
+            found.append(
+                _cameras(o3d, run.cameras[cameras] - self.centre, 5 * radius * run.camera_axes[cameras], shades)
+            )
         if self.ties and not self.before and len(run.points):
             colours = np.where(run.is_control[:, None], _CONTROL, _TIE)
             for kind in np.unique(run.kinds).tolist():
@@ -114,6 +119,20 @@ def _markers(o3d: Any, places: Floats, radius: float, colours: Floats, kind: str
     mesh = o3d.geometry.TriangleMesh(vertices, o3d.utility.Vector3iVector(triangles))
     mesh.vertex_colors = o3d.utility.Vector3dVector(np.repeat(colours, len(corners), axis=0))
     return mesh.compute_vertex_normals()
+
+
+def _cameras(o3d: Any, centres: Floats, axes: Floats, colours: Floats) -> Any:
+    """Each is a pyramid that opens along its axis."""
+    across = np.linalg.svd(axes[:, None, :])[2][:, 1:] * 0.6 * lengths(axes)[:, None, None]
+    corners = np.concatenate([0 * axes[:, None], axes[:, None] + [[1, 1], [1, -1], [-1, -1], [-1, 1]] @ across], axis=1)
+    edges = (
+        np.array([[0, 1], [0, 2], [0, 3], [0, 4], [1, 2], [2, 3], [3, 4], [4, 1]])
+        + 5 * np.arange(len(axes))[:, None, None]
+    )
+    tips = o3d.utility.Vector3dVector((centres[:, None] + corners).reshape(-1, 3))
+    lines = o3d.geometry.LineSet(tips, o3d.utility.Vector2iVector(edges.reshape(-1, 2).astype(np.int32)))
+    lines.colors = o3d.utility.Vector3dVector(colours.repeat(8, axis=0))
+    return lines
 
 
 def _no_display() -> GpaError:

@@ -35,6 +35,8 @@ def global_test_in_words(adjustment: Adjustment) -> str:
     if test is None or adjustment.sigma0 is None:
         if not len(adjustment.block.sighted) and adjustment.redundancy > 0:
             return "how the loops close, against the cloud links' own precision"
+        if adjustment.block.survey.self_weighted and adjustment.redundancy > 0:
+            return "the models' sigmas come from their rays and their residuals"
         return "no global test: " + ("no sigmas were given" if adjustment.redundancy > 0 else "no redundancy")
     bounds = f"{test.lower:.3f} to {test.upper:.3f}"
     if test.passed:

@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import least_squares
 
 import gpa
+from gpa.formats.run_folder import SavedRun
 from tests.helpers import cli, config, read_rows, result_of, write_ply, write_rows
 from tools.simulate import networks
 
@@ -88,10 +89,12 @@ def test_blunders_are_found_in_the_plane(model, size):
 
 @pytest.mark.parametrize("model", ["rigid", "similarity", "affine"])
 @pytest.mark.parametrize("scan", [0, 2])
-def test_a_mirrored_scan_is_named_and_not_turned_over(model, scan):
+@pytest.mark.parametrize("control", [0, 4])
+def test_a_mirrored_scan_is_named_and_not_turned_over(model, scan, control):
     network = planar(model, like=networks.complete(4, 8))
+    control = network.control(range(control)) if control else None
     network.xyz[network.scan == scan] = network.xyz[network.scan == scan, ::-1]
-    ((name, reason),) = gpa.adjust(network.ties(), model=model).unregistered.items()
+    ((name, reason),) = gpa.adjust(network.ties(), model=model, control=control).unregistered.items()
     assert name == f"S{scan}" and "mirrored" in reason
 
 
@@ -113,13 +116,27 @@ def test_a_planar_job_from_tables(tmp_path):
     keys = {"ties": "ties.csv", "control": "control.csv", "check": f"P{given[2]}", "model": "similarity"}
     ran, stored = cli("run", config(tmp_path, **keys)), result_of(tmp_path / "out")
     assert (ran.status, stored["dimension"], stored["scans"]["S1"]["model"]) == (0, 2, "similarity")
+    assert SavedRun(tmp_path / "out").residuals.shape == (len(network.xyz), 3)
     assert "vz" not in ran.out and "vz" not in (tmp_path / "out/report.html").read_text()
     matrix = np.array(stored["scans"]["S1"]["matrix"])
     assert matrix[np.ix_([0, 1, 3], [0, 1, 3])] == pytest.approx(network.poses["S1"], abs=0.01)
     assert matrix[2].tolist() == [0, 0, 1, 0]
     assert list(read_rows(tmp_path / "out/points.csv")[0])[:6] == ["point", "x", "y", "cxx", "cxy", "cyy"]
+    assert cli("apply", tmp_path / "out/result.json", tmp_path / "ties.csv", tmp_path / "moved.csv").status == 0
+    row = read_rows(tmp_path / "moved.csv")[0]
+    assert "z" not in row and [float(row[axis]) for axis in "xy"] == pytest.approx(
+        network.points[network.point[0]], abs=0.02
+    )
     again = gpa.run(
-        config(tmp_path, ties="ties.csv", model="similarity", poses="out/result.json", fixed=["S1", "S5"], output="b")
+        config(
+            tmp_path,
+            ties="ties.csv",
+            model="similarity",
+            poses="out/result.json",
+            sigma=[0.002, 0.003],
+            fixed=["S1", "S5"],
+            output="b",
+        )
     )
     assert again.transforms["S0"].matrix == pytest.approx(network.poses["S0"], abs=0.02)
 

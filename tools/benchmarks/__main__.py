@@ -4,7 +4,7 @@ import argparse
 import re
 from pathlib import Path
 
-from tools.benchmarks import blame, clouds, files, pairs, targets, ties, wrong_scans
+from tools.benchmarks import blame, clouds, files, models, pairs, targets, ties, wrong_scans
 
 TABLES = {
     "gtsam": ties.against_gtsam,
@@ -19,6 +19,7 @@ TABLES = {
     "growth": clouds.growth,
     "targets": targets.accuracy,
     "targets-speed": targets.speed,
+    "models": models.table,
     "blame": blame.table,
     "wrong": wrong_scans.table,
 }

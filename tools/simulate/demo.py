@@ -1,6 +1,7 @@
 """Write the simulated examples: python -m tools.simulate.demo [FOLDER]."""
 
 import json
+import shutil
 import sys
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import numpy as np
 from gpa.formats.tables.write import write_csv
 from gpa.geometry.arrays import Floats
 from gpa.geometry.transform import Transform
-from tools.simulate import target_sites
+from tools.simulate import aerial, target_sites
 from tools.simulate.block import photogrammetric_block
 from tools.simulate.scanner import Scan, Scanner
 from tools.simulate.scenes import workshop
@@ -95,8 +96,18 @@ def write_block(folder: Path) -> None:
     _write_truth(folder / "truth.json", {f"M{scan + 1}": matrix for scan, matrix in enumerate(block.world_from_scan)})
 
 
+def write_aerial(folder: Path) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
+    block, origin = aerial.flight(points=500, seed=1), np.array([2000.0, 5000, 100])
+    block.write(folder / "sparse")
+    aerial.with_ground_control(folder, block, 4, np.random.default_rng(1), origin)
+    shift = Transform.from_parts(np.eye(3), origin).matrix
+    _write_truth(folder / "truth.json", {name: shift @ matrix for name, matrix in block.world_from_model.items()})
+
+
 if __name__ == "__main__":
     root = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parents[2] / "scans"
     write_workshop(root / "workshop")
     write_targets(root / "targets")
     write_block(root / "block")
+    write_aerial(root / "aerial")

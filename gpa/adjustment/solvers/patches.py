@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpa.adjustment.problem import State
-from gpa.geometry.arrays import Floats, Groups, gram, on_axes, times, transposed
+from gpa.geometry.arrays import Floats, gram, halved, on_axes, times, transposed
 from gpa.geometry.models.model import STRETCHES
 
 _SCANS_A_PATCH, _MOST_PATCHES = 8, 128  # the patches' equations are dense, and then take some 30 ms to invert
@@ -16,7 +16,7 @@ class Patches:
         from scipy.sparse import bsr_array
 
         poses, free, structure = state.poses, state.problem.free, state.problem.structure
-        self._by_patch = patches = _patches(poses.position)
+        self._by_patch = patches = halved(poses.position, min(-(-len(free) // _SCANS_A_PATCH), _MOST_PATCHES))
         levers = poses.position - patches.mean(poses.position)[patches.index]
         modes = np.tile(np.eye(free.shape[1]), (len(free), 1, 1))
         modes[:, :3] = poses.model.motion(levers, poses.rotation)
@@ -41,15 +41,3 @@ class Patches:
         loads = self._by_patch.sum(times(transposed(self._modes), right_hand_side))
         moves = ((self._root @ loads.ravel()) @ self._root).reshape(loads.shape)
         return times(self._modes, moves[self._by_patch.index])
-
-
-def _patches(positions: Floats) -> Groups:
-    """By halving each across its longest side."""
-    index, count = np.zeros(len(positions), np.intp), 1
-    while count * _SCANS_A_PATCH < len(positions) and count < _MOST_PATCHES:
-        patches, index = Groups(index, count), 2 * index
-        for scans in map(patches.rows_of, range(count)):
-            along = positions[scans, np.argmax(np.ptp(positions[scans], axis=0))]
-            index[scans[np.argsort(along, kind="stable")[: len(scans) // 2]]] += 1
-        count *= 2
-    return Groups(index, count)

@@ -33,7 +33,7 @@ class MovedTarget:
 
 def moved_targets(adjustment: "Adjustment") -> list[MovedTarget]:
     block = adjustment.block
-    rejected = block.sighted[~adjustment.kept[block.sighted]]
+    rejected = block.sighted[~(adjustment.kept | block.is_derived)[block.sighted]]
     if len(rejected) < 2 or (reliability := adjustment.reliability) is None:
         return []
     by_point, tests, found = Groups(block.row_ends[1, rejected], len(block.points)), reliability.tests, []

@@ -25,8 +25,9 @@ class Precision:
         self._has_sigmas = self._block.survey.ties.has_sigmas
         stand_in = 1.0 if self._has_sigmas or self._block.survey.clouds else np.nan
         self._variance = self._state.cost / self._redundancy if self._redundancy > 0 else stand_in
-        if self._block.survey.clouds and not len(self._block.observations[0]):
-            # The links' weights rest on thousands of matches, so a few loops that close well by chance prove nothing.
+        # The links' weights rest on thousands of matches, so a few loops that close well by chance prove nothing.
+        # Nor do models that agree because they share their images.
+        if (self._block.survey.clouds and not len(self._block.observations[0])) or self._block.survey.self_weighted:
             self._variance = max(self._variance, 1.0)
 
     @cached_property
@@ -136,8 +137,8 @@ class Precision:
 
     @property
     def global_test(self) -> GlobalTest | None:
-        """None without sigmas or without redundancy."""
-        if not self._has_sigmas or self._redundancy <= 0:
+        """None without redundancy, or without sigmas that were given."""
+        if not self._has_sigmas or self._block.survey.self_weighted or self._redundancy <= 0:
             return None
         return GlobalTest.of(float(np.sqrt(self._variance)), self._redundancy)
 

@@ -56,7 +56,7 @@ def describe(reliability: Reliability, rows: Ints) -> list[Rejection]:
     found = []
     for row, error, size in zip(rows.tolist(), reliability.errors(rows), reliability.ground_sizes(rows), strict=True):
         scan, point, to = block.names_of(row)
-        is_placed = not reliability.kept[row] and block.locates[row]
+        is_placed = not reliability.kept[row] and block.locates[row] and not block.is_derived[row]
         target = _target_under(reliability, row, west_to_east) if is_placed else None
         remarks = [] if target is None else [f"sits on {target}: probably mislabelled"]
         if own := rivals.get(row, []):

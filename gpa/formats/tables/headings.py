@@ -17,7 +17,7 @@ _SCAN = [
     "scanname scanid scanposition scanpos station stationname stationid "
     "setup model modelid specimen from standpoint standpunkt",
 ]
-_POINT = [
+POINT_SPELLINGS = [
     "point",
     "pointname pointid pointno pointnr pointnumber ptid ptname ptno pt pnt pid target targetname targetid targetno "
     "tiepoint controlpoint marker markerid landmark gcp gcpname gcplabel label punkt punktnummer punktnr pnr",
@@ -69,13 +69,13 @@ _COORDINATES = {
 }
 TARGET_HEIGHT = "target_height"  # which a plain `height` is too, beside a z
 _TARGET_HEIGHT = ["targetheight th ht hr rod rodheight pole poleheight prismheight reflectorheight zielhöhe"]
-TIE_WORDS = vocabulary({"scan": _SCAN, "point": _POINT, TARGET_HEIGHT: _TARGET_HEIGHT, **_COORDINATES})
-POINT_WORDS = vocabulary({"point": [*_POINT, "station stationname stationid"], **_COORDINATES})
+TIE_WORDS = vocabulary({"scan": _SCAN, "point": POINT_SPELLINGS, TARGET_HEIGHT: _TARGET_HEIGHT, **_COORDINATES})
+POINT_WORDS = vocabulary({"point": [*POINT_SPELLINGS, "station stationname stationid"], **_COORDINATES})
 UNIT_COLUMN = "unit"  # as in points.csv
 UNIT_COLUMNS = (UNIT_COLUMN, "units")
 DIRECTION_WORDS = vocabulary(
     {
-        "point": _POINT,
+        "point": POINT_SPELLINGS,
         "horizontal": ["horizontal hz horizontalangle horizontaldirection direction ha"],
         "vertical": ["vertical v verticalangle verticaldirection elevation va"],
         "zenith": ["zenith zenithangle zenithdistance za"],

@@ -65,11 +65,12 @@ class Kind:
     words: Vocabulary
     names: tuple[str, ...]
     values: tuple[str, ...]
+    has_lengths: bool = True
 
     @property
     def lengths(self) -> list[str]:
         """The columns whose unit must be understood."""
-        return [role for role in self.values if role not in ("horizontal", "vertical")]
+        return list(self.values) if self.has_lengths else []
 
     @property
     def usual(self) -> list[str]:

@@ -25,7 +25,7 @@ TIES_OF_ONE_SCAN = Kind(headings.TIE_WORDS, ("point",), AXES)
 TIES_IN_PLAN, TIES_OF_ONE_SCAN_IN_PLAN = (replace(kind, values=AXES[:2]) for kind in (TIES, TIES_OF_ONE_SCAN))
 POINTS = Kind(headings.POINT_WORDS, ("point",), AXES)
 POSITIONS, HEIGHTS = (Kind(headings.POINT_WORDS, ("point",), axes) for axes in (AXES[:2], AXES[2:]))
-DIRECTIONS = Kind(headings.DIRECTION_WORDS, ("point",), ("horizontal", "vertical"))
+DIRECTIONS = Kind(headings.DIRECTION_WORDS, ("point",), ("horizontal", "vertical"), has_lengths=False)
 _SYMMETRIC = [0, 1, 2, 1, 3, 4, 2, 4, 5]
 
 
@@ -171,7 +171,7 @@ def _with_all_axes(columns: Columns) -> Columns:
 
 def read_table(spec: TableSpec, notes: list[str], *, gaps: bool) -> Table:
     """Ties or points, row for row. With `gaps`, coordinates may be unknown."""
-    kinds = (TIES, TIES_OF_ONE_SCAN, POINTS, *(TIES_IN_PLAN, POSITIONS, HEIGHTS) * gaps)
+    kinds = (TIES, TIES_OF_ONE_SCAN, POINTS, TIES_IN_PLAN, TIES_OF_ONE_SCAN_IN_PLAN, *[HEIGHTS] * gaps)
     return _cartesian(_as_one_of(spec, kinds, notes), spec, notes, gaps)
 
 

@@ -1,0 +1,1 @@
+"""COLMAP sparse models, as text or binary, with or without rigs and frames."""
