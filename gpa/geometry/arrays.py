@@ -118,7 +118,8 @@ class Groups:
 
     @cached_property
     def order(self) -> Ints:
-        return np.argsort(self.index, kind="stable")
+        # NumPy sorts 16 bits by radix, in linear time.
+        return np.argsort(self.index.astype(np.uint16) if self.size <= 1 << 16 else self.index, kind="stable")
 
     @cached_property
     def _is_sorted(self) -> bool:

@@ -1,8 +1,10 @@
 """A job's photogrammetric models: finding and reading them, and writing the block back."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +27,7 @@ from gpa.network.ties import Control
 from gpa.pairwise.fitting import fit
 from gpa.photogrammetry.checks import AdjustedBlock
 from gpa.photogrammetry.merging import merged
+from gpa.photogrammetry.overlap import overlap_of
 from gpa.photogrammetry.reconstruction import Reconstruction
 from gpa.photogrammetry.ties import POINT
 
@@ -50,8 +53,12 @@ def read_models(finder: Finder) -> dict[str, FoundModel]:
         if others := [each for each in matches if not is_model(each)]:
             finder.notes.append(f"no COLMAP model is in {listing(others)}")
     found = {}
-    for name, folder in zip(_names(folders := list(dict.fromkeys(folders))), folders, strict=True):
-        model, files = read_model(folder, finder.notes), files_of(folder)
+    folders = list(dict.fromkeys(folders))
+    notes: list[list[str]] = [[] for _ in folders]
+    with ThreadPoolExecutor(2) as readers:
+        models = list(readers.map(read_model, folders, notes))
+    finder.notes += chain(*notes)
+    for name, files, model in zip(_names(folders), map(files_of, folders), models, strict=True):
         finder.inputs += files
         cloud = Cloud(model.points.xyz, dict(zip(COLOURS, model.points.colours.T, strict=True)))
         meaning = Meaning(colours=(BYTE, BYTE, BYTE))
@@ -114,14 +121,17 @@ def write_block(block: AdjustedBlock, folder: Path) -> Iterator[str]:
     if not block.scans:
         return
     delivered, note = _similarity_of_the_delivery(block)
-    stems, models = file_stems(block.block.names), []
-    for index in block.scans:
-        models.append(block.block.models[index].moved(delivered @ Transform(block.matrix(index))))
-        write_model(folder / MODELS / stems[block.block.names[index]], models[-1])
-    places = {index: place for place, index in enumerate(block.scans)}
-    levels = block.block.levels[list(block.scans), POINT]
-    whole = merged(models, levels, {(places[model], image) for model, image in block.strangers})
-    write_model(folder / MERGED_MODEL, whole)
+    stems, places = file_stems(block.block.names), {index: place for place, index in enumerate(block.scans)}
+    models = [block.block.models[index].moved(delivered @ Transform(block.matrix(index))) for index in places]
+    overlap = block.block.overlap
+    if block.strangers or len(models) < len(stems):
+        overlap = overlap_of(models, {(places[model], image) for model, image in block.strangers})
+    with ThreadPoolExecutor(1) as writer:
+        written = writer.map(
+            write_model, [folder / MODELS / stems[block.block.names[index]] for index in places], models
+        )
+        write_model(folder / MERGED_MODEL, whole := merged(models, block.block.levels[list(places), POINT], overlap))
+        list(written)
     size = f"{counted(len(whole.images.ids), 'image')} and {counted(len(whole.points.ids), 'point')}"
     error = (
         f", with a mean reprojection error of {whole.points.errors.mean():.2f} pixels" if len(whole.points.ids) else ""

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,10 +20,8 @@ class Overlap:
     pixels: dict[str, Floats]  # by name: the first version's keypoints, and then those that the others add
     keypoints: list[NDArray[np.int32]]  # by model: each keypoint's number among all the images'; −1 for none
     point_starts: Ints  # where each model's points begin among all the models'
-
-    @cached_property
-    def keypoint_count(self) -> int:
-        return sum(map(len, self.pixels.values()))
+    shared: Ints  # the points that share a keypoint with another, among all the models'
+    same: Groups  # of those, the ones that are one
 
     def model_of(self, points: Ints) -> Ints:
         return np.searchsorted(self.point_starts, points, side="right") - 1
@@ -51,7 +48,8 @@ def overlap_of(models: Sequence[Reconstruction], without: Collection[Version] = 
             numbers, known = _among(known, given, is_used[index][rows])
             keypoints[index][rows] = np.where(numbers < 0, -1, start + numbers)
         pixels[name], start = known, start + len(known)
-    return Overlap(versions, pixels, keypoints, np.cumsum([0, *(len(model.points.ids) for model in models)]))
+    starts = np.cumsum([0, *(len(model.points.ids) for model in models)])
+    return Overlap(versions, pixels, keypoints, starts, *_shared_points(models, keypoints, start, starts))
 
 
 def _among(known: Floats, given: Floats, is_used: NDArray[np.bool_]) -> tuple[Ints, Floats]:
@@ -72,22 +70,23 @@ def _among(known: Floats, given: Floats, is_used: NDArray[np.bool_]) -> tuple[In
     return numbers, np.vstack([known, given[rest]])
 
 
-def shared_points(models: Sequence[Reconstruction], overlap: Overlap) -> tuple[Ints, Groups]:
-    """The points that share a keypoint with another, among all the models'; and which of them are one."""
+def _shared_points(
+    models: Sequence[Reconstruction], keypoints: list[NDArray[np.int32]], count: int, starts: Ints
+) -> tuple[Ints, Groups]:
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    owner, edges = np.full(overlap.keypoint_count + 1, -1, np.int32), []
-    for model, numbers, start in zip(models, overlap.keypoints, overlap.point_starts, strict=False):
+    owner, edges = np.full(count + 1, -1, np.int32), []
+    for model, numbers, start in zip(models, keypoints, starts, strict=False):
         point = np.repeat(np.arange(start, start + len(model.points.ids), dtype=np.int32), model.points.track_lengths)
         keypoint = numbers[model.points.keypoint]
         owner[-1] = -1
         earlier = owner[keypoint]
-        edges.append(np.stack([point[earlier >= 0], earlier[earlier >= 0]]))
+        is_new = (earlier >= 0) & ((np.diff(earlier, prepend=-1) != 0) | (np.diff(point, prepend=-1) != 0))
+        edges.append(np.stack([point[is_new], earlier[is_new]]))
         owner[keypoint] = point
     first, second = np.hstack(edges)
-    graph = coo_array((np.ones(len(first), bool), (first, second)), shape=(overlap.point_starts[-1],) * 2)
+    graph = coo_array((np.ones(len(first), bool), (first, second)), shape=(starts[-1],) * 2)
     label = connected_components(graph, directed=False)[1]
-    points = np.flatnonzero(np.bincount(label)[label] > 1)
-    labels, index = np.unique(label[points], return_inverse=True)
-    return points, Groups(index, len(labels))
+    points = np.flatnonzero((is_shared := np.bincount(label) > 1)[label])
+    return points, Groups((np.cumsum(is_shared) - 1)[label[points]], int(is_shared.sum()))

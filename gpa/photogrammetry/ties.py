@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from gpa.geometry.arrays import Bools, Floats, Groups, Ints, halved, lengths, transposed
 from gpa.geometry.moments import trace
 from gpa.geometry.weights import mean_variance
-from gpa.photogrammetry.overlap import Overlap, shared_points
+from gpa.photogrammetry.overlap import Overlap
 from gpa.photogrammetry.rays import centre_covariances, inverted, point_information
 from gpa.photogrammetry.reconstruction import Reconstruction
 
@@ -91,11 +91,10 @@ def _points(
     models: Sequence[Reconstruction], names: Sequence[str], overlap: Overlap
 ) -> tuple[list[Rows], dict[tuple[int, int], int]]:
     """For each pair of models, the best intersected point in each part of their overlap; and how many they share."""
-    points, same = shared_points(models, overlap)
-    points, label = points[same.order], same.index[same.order]
+    points, label = overlap.shared[overlap.same.order], overlap.same.index[overlap.same.order]
     model = overlap.model_of(points)
     # Where a model has two points for one of another's, there is no telling which is meant.
-    is_clear = ~np.isin(label, label[1:][(np.diff(label) == 0) & (np.diff(model) == 0)])
+    is_clear = ~np.isin(label, label[1:][(np.diff(label) == 0) & (np.diff(model) == 0)], kind="table")
     points, label, model = points[is_clear], label[is_clear], model[is_clear]
     own = points - overlap.point_starts[model]
     firsts = [np.flatnonzero(label[step:] == label[:-step]) for step in range(1, _MOST_PARTNERS + 1)]

@@ -18,7 +18,7 @@ def run(block, folder=None, change=None, checks=0, seed=0, control=True, **keys)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(folder or name)
         block.write(folder / "sparse")
-        truth = aerial.with_ground_control(folder, block, checks, np.random.default_rng(seed), np.zeros(3))
+        truth = aerial.with_ground_control(folder, block, checks, np.random.default_rng([seed, 1]), np.zeros(3))
         if control:
             keys |= {"image_points": "marks.csv", "control": "control.csv", "check": list(truth)[8:]}
         if change:

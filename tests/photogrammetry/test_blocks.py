@@ -176,7 +176,7 @@ def test_a_gcp_list_brings_its_crs_and_its_control(tmp_path, header):
 
 
 def test_control_that_is_named_after_images_gives_their_positions(tmp_path):
-    block, random = small(), np.random.default_rng(0)
+    block, random = small(), np.random.default_rng(5)
     rows = [
         (name[:-4], *centre + random.normal(0, 0.03, 3), 0.03)
         for name, centre in zip(block.names, block.centres, strict=True)

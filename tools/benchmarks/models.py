@@ -10,7 +10,7 @@ import networkx as nx
 import numpy as np
 
 import gpa
-from gpa.formats.colmap.folder import read_model
+from gpa.formats.colmap.folder import read_model, write_model
 from gpa.geometry.arrays import Floats, rms
 from tools.benchmarks.cloud_sets import DATA
 from tools.benchmarks.measure import Timing, apart, markdown, timed
@@ -82,14 +82,16 @@ def _theirs(folder: Path, centres: Centres) -> Timing:
 
 
 def _write_large(folder: Path) -> None:
-    aerial.flight((10, 10), 42_500, side=8).write(folder)
+    aerial.flight((10, 10), 44_500, side=8).write(folder)
 
 
 def table() -> str:
     rows: list[list[object]] = []
     with TemporaryDirectory() as name:
-        apart(_write_large, large := Path(name))
-        for title, folder in (("`palace`", DATA / "reconstructions/palace"), ("100 models of 50,000 points", large)):
+        apart(_write_large, large := Path(name) / "large")
+        for each in (DATA / "reconstructions/palace").glob("*/"):  # pycolmap refuses their tracks as they are
+            write_model(Path(name) / "palace" / each.name, read_model(each, []))
+        for title, folder in (("`palace`", Path(name) / "palace"), ("100 models of 50,000 points", large)):
             centres = apart(_centres, folder)
             for program, case in (("pycolmap", _theirs), ("gpa", _ours)):
                 found = apart(case, folder, centres)

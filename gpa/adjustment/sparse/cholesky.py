@@ -16,8 +16,8 @@ import numpy as np
 from gpa.adjustment.sparse.ordering import Front, dissect, single_front
 from gpa.geometry.arrays import Floats, Groups, Ints, transposed
 
-# Up to this many unknowns one dense front is quicker than finding an order.
-_DENSE_UNKNOWNS = 700
+# Up to so many unknowns, and multiplications for the points, one dense front is quicker than finding an order.
+_DENSE_UNKNOWNS, _DENSE_WORK = 700, 1e9
 # The most numbers in one dense slab of Y.
 _SLAB = 1 << 19
 _SMALL_TRIANGLE = 48
@@ -65,7 +65,8 @@ class Pattern:
     def __init__(self, nodes: int, block: int, links: tuple[Ints, Ints], sightings: tuple[Ints, Ints]) -> None:
         """`links` are the distinct node pairs of B; `sightings` the distinct (node, point) blocks of Y."""
         self.nodes, self.block = nodes, block
-        if nodes * block <= _DENSE_UNKNOWNS:
+        points = sightings[1].max(initial=-1) + 1
+        if nodes * block <= _DENSE_UNKNOWNS and (nodes * block) ** 2 * 3 * points <= _DENSE_WORK:
             self.position, fronts = single_front(nodes)
         else:
             self.position, fronts = dissect(*_adjacency(nodes, links, sightings), block)

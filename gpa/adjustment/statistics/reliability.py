@@ -112,7 +112,7 @@ class Reliability:
         alone = self.block.on_site(self.kept)[rejected] == 1
         found = {int(row): [int(last[site[row]])] for row in rejected[alone]}
         # The worse the others can predict an observation, the likelier that one of them is its rival.
-        others = rejected[~alone]
+        others = rejected[~alone & ~self.block.is_derived[rejected]]
         others = others[np.argsort(-trace(self.tests.cofactor[others]), kind="stable")]
         for row in others[: max(_RIVAL_WORK // len(self.kept), 8)].tolist():
             found[row] = self._rivals_of(row)
