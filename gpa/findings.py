@@ -56,6 +56,7 @@ _SIGNS = {
     "scans-unregistered": (*_REJECTION, "blunders-needed", "measurements-unused", "check-points-unseen"),
     "fixed-contradicted": (*_OF_THE_CONTROL, *_REJECTION, *_OF_LINKS),
     "model-bent": (*_OF_THE_CONTROL, *_REJECTION, "control-noisy", "earth-curvature"),
+    "models-fit-poorly": ("models-fit-poorly",),
     "common-scale": _OF_THE_CONTROL,
     "earth-curvature": _OF_THE_CONTROL,
     "heights-in-another-unit": _OF_THE_CONTROL,

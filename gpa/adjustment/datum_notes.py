@@ -174,7 +174,7 @@ def _upside_down(adjustment: "Adjustment") -> Iterator[Finding]:
         adjustment.options.poses,
         {name for link in adjustment.placed_links if link.matches for name in (link.first, link.second)},
     )
-    said_so = {name for name, pose in poses.items() if pose.linear[2, 2] < 0} | matched
+    said_so = {name for name, pose in poses.items() if pose.linear[2, 2] < 0} | matched | block.survey.up_axes.keys()
     if names := [adjustment.scans[scan] for scan in np.flatnonzero(is_down) if adjustment.scans[scan] not in said_so]:
         fault = f"{listing(names)} ended upside down among upright scans"
         remedy = "look for swapped labels where they join the others; if a scanner did hang so, give it a starting pose"

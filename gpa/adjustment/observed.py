@@ -14,6 +14,7 @@ from gpa.adjustment.options import Options
 from gpa.adjustment.stations import with_setups
 from gpa.adjustment.survey import Survey
 from gpa.findings import Finding
+from gpa.geometry.arrays import Floats
 from gpa.geometry.units import METRES, Units
 from gpa.network.ties import Control, Match, Ties
 
@@ -35,6 +36,7 @@ class Observed:
     unmatched: Mapping[str, str] = field(default_factory=dict)  # why, by scan
     derived: frozenset[str] = frozenset()
     self_weighted: tuple[str, ...] = ()
+    up_axes: Mapping[str, Floats] = field(default_factory=dict)
 
     @property
     def scans(self) -> list[str]:
@@ -50,5 +52,5 @@ class Observed:
             survey = with_table(survey, kind, rows, source, self.units.horizontal.size)
         reasons = {scan: self.unmatched[name] for scan, name in enumerate(survey.names.scans) if name in self.unmatched}
         doubts, notes = (*self.doubts, *survey.doubts), (*self.notes, *survey.notes)
-        survey = replace(survey, derived=self.derived, self_weighted=self.self_weighted)
+        survey = replace(survey, derived=self.derived, self_weighted=self.self_weighted, up_axes=self.up_axes)
         return replace(survey, matches=self.matches, reasons=reasons, doubts=doubts, notes=notes)

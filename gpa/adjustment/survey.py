@@ -54,6 +54,7 @@ class Survey:
     scales: Floats | None = None  # by scan, as last estimated: for sigmas that are given on the ground
     derived: frozenset[str] = frozenset()  # the points that gpa drew from photogrammetric models
     self_weighted: tuple[str, ...] = ()  # the scans whose sigmas were estimated from these same ties
+    up_axes: Mapping[str, Floats] = field(default_factory=dict)  # of the scans whose z axis means nothing
 
     @classmethod
     def of(cls, ties: Ties, control: Control | None, options: Options, more_scans: Sequence[str] = ()) -> "Survey":
@@ -178,7 +179,8 @@ class Survey:
         """Starting values from the kept rows."""
         if reference is None and self.options.reference is not None:
             reference = self.names.scans.index(self.options.reference)
-        datum = Datum(self.known(kept), reference, self.starting_poses, self.fixed)
+        up_axes = {scan: self.up_axes[name] for scan, name in enumerate(self.names.scans) if name in self.up_axes}
+        datum = Datum(self.known(kept), reference, self.starting_poses, self.fixed, up_axes)
         groups, models = self.cloud_groups if self.clouds else None, self.levelled(kept)
         found = seed(self.bodies(kept, models), datum, self.names, groups)
         if models is not self.models and (found.gross_errors or not found.placed.all()):

@@ -117,7 +117,7 @@ def with_the_lists_control(control: Control | None, marked: Marked, crs: Crs | N
 
 
 def write_block(block: AdjustedBlock, folder: Path) -> Iterator[str]:
-    """Each registered model, moved, and all of them as one. Yields notes."""
+    """Each registered model, moved, and all of them as one. Yields notes and findings."""
     if not block.scans:
         return
     delivered, note = _similarity_of_the_delivery(block)
@@ -137,7 +137,7 @@ def write_block(block: AdjustedBlock, folder: Path) -> Iterator[str]:
         f", with a mean reprojection error of {whole.points.errors.mean():.2f} pixels" if len(whole.points.ids) else ""
     )
     yield f"the merged model has {size}{error}"
-    yield from note
+    yield from (*note, *block.doubts_about(whole))
     if any(len(rig.sensors) > 1 for model in models for rig in model.rigs):
         yield "the merged model has no rigs, so each of its images stands alone; the moved models keep theirs"
 

@@ -39,7 +39,7 @@ class _Fit:
 
 @dataclass(frozen=True)
 class Attitude:
-    """The mean z axis of the group's scans, in the group's frame and, if starting poses tell, in the world."""
+    """The mean upward axis of the group's scans, in the group's frame and, if starting poses tell, in the world."""
 
     in_group: Floats
     in_world: Floats | None
@@ -102,7 +102,7 @@ def _check_mirror(
     if swap is Swap.TURNS_IT_OVER:
         raise ControlError(
             f"the control seems mirrored against the scans, which it turns upside down: {remedy}. "
-            "If the scans' z axes do point down, say so with a starting pose (poses)"
+            "If the scans' z axes do point down, or the cameras up, say so with a starting pose (poses)"
         )
     if swap is Swap.UNDECIDED and not fit.gross_errors:
         fault = "the control would fit as well with easting and northing swapped"

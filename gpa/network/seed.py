@@ -7,7 +7,7 @@ import numpy as np
 
 from gpa.errors import ControlError, counted
 from gpa.findings import Finding
-from gpa.geometry.arrays import Bools, Floats, Groups, Ints, lengths, rms
+from gpa.geometry.arrays import Bools, Floats, Groups, Ints, lengths, rms, times
 from gpa.geometry.models import Models
 from gpa.geometry.models.model import SCALE, STRETCHES, TILTS, Similarity
 from gpa.geometry.models.translation import Translation
@@ -35,6 +35,7 @@ class Datum:
     reference: int | None = None
     poses: dict[int, Floats] = field(default_factory=dict)  # starting poses, by scan
     fixed: Collection[int] = ()
+    up_axes: dict[int, Floats] = field(default_factory=dict)  # by scan, where it is not z; shorter if it is less sure
 
 
 @dataclass(frozen=True)
@@ -247,7 +248,7 @@ class _Anchoring:
         leaves_a_skew_turn = model.has(TILTS) and is_known.all(axis=1).sum() > 1
         if not is_known.any() or leaves_a_skew_turn or is_ambiguous or model.has(STRETCHES):
             sees = f"{self.failures[group]}; {_TWO_POSITIONS}" if is_ambiguous else self.failures[group]
-            level = ", say that the scans are level (level_arcsec)" * bool(leaves_a_skew_turn)
+            level = ", say that the scans are level (level_arcsec)" * (leaves_a_skew_turn and not datum.up_axes)
             raise ControlError(
                 f"too little control to fix the datum: the largest group of scans sees {sees}. "
                 f"Add well-spread control points, check that their names match the ties{level}, or run without control"
@@ -274,12 +275,16 @@ def _refuse_a_mirrored_plan(source: Floats, target: Floats) -> None:
 
 
 def _attitude(scans: Ints, union: Union, datum: Datum) -> Attitude:
-    def mean_z_axis(matrices: Floats) -> Floats:
-        return (matrices[:, :3, 2] / lengths(matrices[:, :3, 2])[:, None]).mean(axis=0)
+    def mean_of(axes: Floats, matrices: Floats) -> Floats:
+        return times(matrices[:, :3, :3] / lengths(matrices[:, :3, 2])[:, None, None], axes).mean(axis=0)
 
+    axes = np.tile([0.0, 0.0, 1.0], (len(scans), 1))
     if posed := [scan for scan in scans.tolist() if scan in datum.poses]:
-        return Attitude(mean_z_axis(union.group_from_scan[posed[:1]]), mean_z_axis(datum.poses[posed[0]][None]))
-    return Attitude(mean_z_axis(union.group_from_scan[scans]), None)
+        own, given = union.group_from_scan[posed[:1]], datum.poses[posed[0]][None]
+        return Attitude(mean_of(axes[:1], own), mean_of(axes[:1], given))
+    if datum.up_axes:
+        axes = np.array([datum.up_axes.get(scan, axes[0]) for scan in scans.tolist()])
+    return Attitude(mean_of(axes, union.group_from_scan[scans]), None)
 
 
 def _noise(sightings: Bodies, union: Union) -> float:

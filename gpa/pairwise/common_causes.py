@@ -11,6 +11,7 @@ from gpa.geometry.transform import skew
 from gpa.geometry.units import FOOT
 from gpa.geometry.weights import ARCSECOND
 from gpa.pairwise.explanations import RIVAL_MARGIN, Explanation
+from gpa.pairwise.slips import OTHER_UNIT
 
 OFFSET = "offset"
 PLAN_SCALE, TILT, CURVATURE, HEIGHT_UNIT, NOISE = "scale", "tilt", "curvature", "height unit", "noise"
@@ -36,7 +37,8 @@ def prior(explanation: Explanation) -> float:
     sizes = {name: (float(sizes[0]), float(sigmas[0])) for name, (sizes, sigmas) in explanation.common.items()}
     if HEIGHT_UNIT in sizes:
         factor, sigma = sizes[HEIGHT_UNIT]
-        if min(abs(1 + factor - ratio) - 0.01 * ratio for ratio in (FOOT.size, 1 / FOOT.size)) > 3 * sigma:
+        ratio = FOOT.size if factor < 0 else 1 / FOOT.size
+        if abs(1 + factor - ratio) > min(0.01 * ratio + 3 * sigma, OTHER_UNIT * ratio):
             return np.inf
     if CURVATURE not in sizes:
         return 0.0

@@ -59,6 +59,8 @@ def with_models(
         ties=joined,
         derived=frozenset(rows.name[rows.kind != MARK]) - set(positioned.values()) - taken,
         self_weighted=tuple(names),
+        # Cameras that all look one way mostly look down, and hardly ever up.
+        up_axes={name: -model.images.rotation[:, 2].mean(axis=0) for name, model in by_name.items()},
         unmatched={**observed.unmatched, **_reasons(names, overlap, rows)},
         notes=(*observed.notes, *notes),
         doubts=(*observed.doubts, *doubts),

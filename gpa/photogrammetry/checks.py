@@ -16,14 +16,15 @@ from gpa.geometry.weights import inverse_root
 from gpa.pairwise.snooping import f_critical
 from gpa.photogrammetry.block import ModelBlock
 from gpa.photogrammetry.overlap import Version
-from gpa.photogrammetry.ties import ATTITUDE, CENTRE, MARK, POINT, turn_alike
+from gpa.photogrammetry.reconstruction import Reconstruction
+from gpa.photogrammetry.ties import ATTITUDE, CENTRE, MARK, OTHER_PLACE, POINT, turn_alike
 
-# Two copies of one photograph are not further apart than this share of a model's size.
-_OTHER_PLACE = 0.2
 _POOR = 0.01  # of a model's size, as for any scan
 _MANY_REJECTED = 0.25
+_FAR_WORSE = 10.0  # times the models' own reprojection errors, which merging good real ones about doubles
 _BEND_CHANCE = 1e-3  # that a job without a bent model is said to have one
 _BEND_SHARE = 0.5  # of the misfits' squares; every real model is a little bent
+_OF_A_BEND = "so no similarity fits it, and its sigmas are too small"
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ class AdjustedBlock:
                 centres, turns = map(np.array, zip(*map(self.pose_of, versions), strict=True))
                 size = np.mean([self.block.models[model].size * self.scale(model) for model, _ in versions])
                 is_alike = turn_alike(turns)
-                is_alike &= lengths(centres[:, None] - centres) < _OTHER_PLACE * size
+                is_alike &= lengths(centres[:, None] - centres) < OTHER_PLACE * size
                 found |= {
                     each for each, own in zip(versions, is_alike[np.argmax(is_alike.sum(1))], strict=True) if not own
                 }
@@ -167,11 +168,22 @@ class AdjustedBlock:
                 "models-fit-poorly", fault, "use the merged model only to start a bundle adjustment", list(poor)
             )
 
+    def doubts_about(self, merged: Reconstruction) -> list[Finding]:
+        """Ties are weighted by how well they fit, so only the images can show that they all fit badly."""
+        own = max(max(model.mean_error, model.pixel_sigma) for model in map(self.block.models.__getitem__, self.scans))
+        error = float(merged.points.errors.mean()) if len(merged.points.ids) else 0.0
+        fault = f"the merged model misses its keypoints by {error:.0f} pixels, and each model by {own:.1f} or less"
+        remedy = "check that images of one name are one photograph; if so, use it only to start a bundle adjustment"
+        return [Finding("models-fit-poorly", fault, remedy)] * (error > _FAR_WORSE * own)
+
     def _bends(self) -> Iterator[Finding]:
         """A bend shows between two models, or between one and the control. The fewest that explain them are named."""
         overlaps = list(self._misfits())
         sizes = {ends: _bend(*misfits, _BEND_CHANCE / len(overlaps)) for ends, misfits in overlaps}
         bent = {ends: size for ends, size in sizes.items() if size}
+        if whole_bend := bent.pop((), 0.0) * (not bent):
+            fault = f"the whole block is bent against the control by up to {in_figures(1000 * whole_bend, 3)} mm, "
+            yield Finding("model-bent", fault + _OF_A_BEND, "reconstruct it with a better calibration")
         while bent:
             # A model that fits another neighbour well is the less likely one.
             score = {
@@ -187,11 +199,11 @@ class AdjustedBlock:
             size = f"{in_figures(1000 * bend, 3)} mm ({bend / whole:.2%} of its size)"
             against = "the control" if (worst,) in own else "its neighbours" if len(named) == 1 else "the other"
             fault = f"the model {' or '.join(named)} is bent against {against} by up to {size}, "
-            fault += "so no similarity fits it, and its sigmas are too small"
+            fault += _OF_A_BEND
             yield Finding("model-bent", fault, "reconstruct it with a better calibration, or in smaller parts", named)
 
     def _misfits(self) -> Iterator[tuple[tuple[int, ...], tuple[Floats, Floats, Floats]]]:
-        """For two models, or one and the control: the places of their common points, the misfits and covariances."""
+        """For two models, or one or all () and the control: their common points' places, misfits and covariances."""
         rows, adjustment = self.block.rows, self.adjustment
         placed = np.flatnonzero(self._row >= 0)
         scan, point, _ = adjustment.block.row_ends[:, self._row[placed]]
@@ -209,11 +221,14 @@ class AdjustedBlock:
         if (known := adjustment.block.survey.known(adjustment.block.survey.every_row)) is not None:
             given = known[adjustment.block.points[point]]
             given[np.isin(point, adjustment.check.points)] = np.nan
-            for index in self.scans:
-                if (own := (model == index) & ~np.isnan(given).any(axis=1)).any():
+            tested: dict[tuple[int, ...], Bools] = {(index,): model == index for index in self.scans}
+            if len(tested) > 1:  # models of one camera bend alike, and each may see too little control to show it
+                tested[()] = np.isin(np.arange(len(point)), np.unique(point, return_index=True)[1])
+            for which, is_own in tested.items():
+                if (own := is_own & ~np.isnan(given).any(axis=1)).any():
                     # Whatever the control states, its own noise may be as large as the misfits.
                     noise = np.eye(3) * np.median(squared(misfits := xyz[own] - given[own])) / 3
-                    yield (index,), (xyz[own], misfits, covariance[own] + noise)
+                    yield which, (xyz[own], misfits, covariance[own] + noise)
 
 
 def _bend(xyz: Floats, misfits: Floats, covariance: Floats, chance: float) -> float:

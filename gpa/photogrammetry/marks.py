@@ -163,4 +163,6 @@ def _doubts(bundles: list[_Bundle], used: list[Bools]) -> list[Finding]:
     words = [f"{mark.point} in {mark.image} (by {size:.0f} pixels)" for mark, size in missing.items()]
     words += [f"{point} in one of {' and '.join(images)}" for point, images in unmet.items()]
     points, fault = [*(mark.point for mark in missing), *unmet], "marks miss their points, and are left out"
-    return [Finding("marks-miss", f"{fault}: {listing(words, 8)}", "mark them again", points=points)] * bool(words)
+    are_most = 2 * len(set(points)) > len({bundle.marks[0].point for bundle in bundles})
+    remedy = "check that the images were marked at their full size, and unturned" if are_most else "mark them again"
+    return [Finding("marks-miss", f"{fault}: {listing(words, 8)}", remedy, points=points)] * bool(words)

@@ -130,6 +130,11 @@ class Reconstruction:
         errors = (errors * np.sqrt(2 * counts / np.maximum(2 * counts - 3, 1)))[counts > 1]
         return float(np.clip(np.median(errors) / _MEDIAN_OF_TWO_AXES, *_NOISE_LIMITS)) if len(errors) else 1.0
 
+    @property
+    def mean_error(self) -> float:
+        """Of reprojection, in pixels, on a sample."""
+        return float(errors.mean()) if len(errors := self.reprojection_errors(self._sample)[0]) else 0.0
+
     def reprojection_errors(self, points: Ints) -> tuple[Floats, Groups]:
         """In pixels, for each observation of the points."""
         rows, by_point = self.points.observations_of(points)

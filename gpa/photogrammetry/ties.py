@@ -21,7 +21,8 @@ _CANDIDATES, _MOST_PARTNERS = 8, 4  # for each point that is chosen; and of one 
 _ENOUGH_POINTS, _ENOUGH_CENTRES = 10, 4
 _ON_A_LINE = 0.2  # the centres' width against their length, or against the depth if that is less
 _MOST_ATTITUDES = 6
-_OTHER_ATTITUDE = 10.0  # degrees; two models do not disagree so far about one photograph
+# Two models do not disagree so far about one photograph: in degrees, and as a share of a model's size.
+_OTHER_ATTITUDE, OTHER_PLACE = 10.0, 0.2
 _TWO_RAYS = np.array([[0.6, 0, 0.8], [-0.6, 0, 0.8]])  # in the camera's frame; about the edges of a usual image
 
 
@@ -79,12 +80,19 @@ def turn_alike(rotations: Floats) -> Bools:
 def _alike(models: Sequence[Reconstruction], pair: tuple[int, int], images: Ints) -> Ints:
     """Of two models' (2, n) shared images, the most that agree on the turn between the models.
 
-    None if they are few and no majority: the images then have only their names in common.
+    None if they are few and no majority, or stand otherwise in the two: they then have only their names in common.
     """
     first, second = (models[index].images.rotation[own] for index, own in zip(pair, images, strict=True))
     is_alike = turn_alike(transposed(first) @ second)
     most = is_alike[np.argmax(is_alike.sum(axis=1))]
-    return images[:, most & (most.sum() >= _ENOUGH_CENTRES or most.mean() > 0.5)]
+    most &= most.sum() >= _ENOUGH_CENTRES or most.mean() > 0.5
+    if most.sum() >= _ENOUGH_CENTRES:  # the images of any two flights all look down
+        one, other = (models[index].images.centres[own[most]] for index, own in zip(pair, images, strict=True))
+        other = other @ (transposed(second) @ first)[most].mean(axis=0)
+        one, other = one - np.median(one, axis=0), other - np.median(other, axis=0)
+        misfits = one - other * np.median(lengths(one)) / (np.median(lengths(other)) + 1e-300)
+        most &= np.median(lengths(misfits - np.median(misfits, axis=0))) < OTHER_PLACE * models[pair[0]].size
+    return images[:, most]
 
 
 def _points(

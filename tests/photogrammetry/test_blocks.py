@@ -227,3 +227,52 @@ def test_init_knows_models_and_marks(tmp_path):
     assert cli("init", tmp_path).status == 0
     result = gpa.run(tmp_path / "gpa.yaml")
     assert (list(result.transforms), result.model, result.reference) == (["part1", "part2"], "similarity", None)
+
+
+def every_code(result):
+    return [each.code for finding in result.findings for each in (finding, *finding.related)]
+
+
+@pytest.mark.parametrize("z_is_down", [False, True])
+def test_swapped_camera_positions_are_told_by_the_cameras_and_not_by_the_models_axes(tmp_path, z_is_down):
+    block = aerial.flight((1, 1), 300, side=7)
+    frame = pose([180 * z_is_down, 0, 0], [0, 0, 0], 0.1)
+    write_model(tmp_path / "model", block.models["part1"].moved(gpa.Transform(frame @ block.world_from_model["part1"])))
+
+    def with_axes(order):
+        rows = [(name, *centre[order], 2.0) for name, centre in zip(block.names, block.centres, strict=True)]
+        write_rows(tmp_path / "gnss.csv", "point,x,y,z,sigma", rows)
+        return gpa.run(config(tmp_path, reconstructions="model", control="gnss.csv", output={"format": "xyz"}))
+
+    assert with_axes([0, 1, 2]).transforms["model"].matrix == pytest.approx(np.linalg.inv(frame), abs=0.05)
+    with pytest.raises(gpa.GpaError, match="swapped"):
+        with_axes([1, 0, 2])
+
+
+def test_two_flights_of_one_pattern_with_the_same_names_do_not_pass():
+    block, other = (aerial.flight((1, 1), 200, seed=seed) for seed in (1, 2))
+    result, _ = run(replace(block, models=block.models | {"far": other.models["part1"]}), control=False)
+    assert "models-fit-poorly" in codes(result)
+
+
+def test_a_flight_of_another_pattern_with_the_same_names_is_left_out():
+    block, other = small(parts=(2, 1)), aerial.flight((1, 1), 200, side=7, seed=2)
+    result, _ = run(replace(block, models=block.models | {"far": other.models["part1"]}), control=False)
+    assert "same photographs" in result.unregistered["far"]
+
+
+def test_a_block_that_is_domed_as_a_whole_is_named(tmp_path):
+    block, random = small(), np.random.default_rng(0)
+    block.write(tmp_path / "sparse")
+    truth = aerial.with_ground_control(tmp_path, block, 2, random, np.zeros(3))
+    rise = {name: 1e-4 * ((xyz[:2] - block.extent / 2) ** 2).sum() for name, xyz in truth.items()}
+    rows = [(name, *xyz[:2], xyz[2] + rise[name], 0.01) for name, xyz in truth.items()]
+    write_rows(tmp_path / "control.csv", "point,x,y,z,sigma", rows)
+    keys = {"reconstructions": "sparse/*", "image_points": "marks.csv", "control": "control.csv"}
+    result = gpa.run(config(tmp_path, output={"format": "xyz"}, **keys))
+    assert codes(result) == ["model-bent"] and "whole block" in result.findings[0]
+
+
+def test_marks_from_smaller_images_are_said_to_be_that():
+    result, _ = run(small(), change=lambda rows: [row | {a: float(row[a]) / 2 for a in "uv"} for row in rows])
+    assert "full size" in result.findings[0]

@@ -183,7 +183,7 @@ def _findings(block: Block, ranked: list[Explanation]) -> tuple[Finding, ...]:
         stated = np.median(np.einsum("nii->n", block.survey.control.covariance)) / 3 if block.survey.control else 0.0
         fault = f"the control disagrees with the scans all over, as {sizes[NOISE]} would make it{unsure}"
         remedy = f"give it that sigma, as in control: {{file: …, sigma: {np.sqrt(best.noise**2 + stated):.2g}}}"
-        found.append(Finding("control-noisy", fault, remedy))
+        found.append(Finding("control-noisy", fault, remedy, size=best.noise * np.sqrt(chi_square_critical(3, 1e-4))))
     if rivals and best.points and not found:
         wrong = [names[point] for point in best.points]
         fault = f"an error in the control point {listing(wrong)} cannot be told from {rivals}"
