@@ -80,6 +80,7 @@ def adjust(
     fixed: Iterable[str] | None = None,
     setups: Rows | None = None,
     match_points: str = "names",
+    tolerance: float | None = None,
     progress: Progress = silent,
     **tables: Rows | None,
 ) -> Result:
@@ -102,7 +103,7 @@ def adjust(
         "datum": datum,
         "sigma_frame": sigma_frame,
     }
-    tests = {"check": check, "blunders": blunders, "significance": significance}
+    tests = {"check": check, "blunders": blunders, "significance": significance, "tolerance": tolerance}
     placing = Placing.of(crs, geoid_height, deflection, scale_factor, output_crs, output_units)
     options = Options.of(
         model=model,
@@ -144,6 +145,7 @@ def register(
     fixed: Iterable[str] | None = None,
     setups: Rows | None = None,
     match_points: str = "names",
+    tolerance: float | None = None,
     targets: Mapping[str, object] | None = None,
     progress: Progress = silent,
     **tables: Rows | None,
@@ -173,6 +175,7 @@ def register(
         reference=reference,
         poses=poses,
         blunders=blunders,
+        tolerance=tolerance,
         placing=placing,
         **_of_stations(level_arcsec, fixed),
     )

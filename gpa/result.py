@@ -1,8 +1,10 @@
 """What a registration gives back."""
 
+import os
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from operator import attrgetter
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,16 +17,20 @@ from gpa.adjustment.options import Options
 from gpa.adjustment.planar import InThePlane
 from gpa.adjustment.statistics.precision import Precision
 from gpa.adjustment.statistics.rejections import Rejection
-from gpa.errors import GpaError
+from gpa.adjustment.tolerance import Criterion
+from gpa.errors import GpaError, choice, listing
 from gpa.findings import Finding
 from gpa.geometry.arrays import Floats
 from gpa.geometry.transform import Transform
 from gpa.network.ties import Match
+from gpa.runtime.optional import data_frame
 
 if TYPE_CHECKING:
     import networkx as nx
 
     from gpa.formats.clouds.cloud import Cloud
+
+_POINTS_IN_A_REPORT = 1_500_000
 
 
 def _forwarded(name: str) -> Any:
@@ -34,8 +40,9 @@ def _forwarded(name: str) -> Any:
 class Result:
     """Anything costly, precision above all, is computed when first asked for."""
 
-    verdict: str = _forwarded("verdict")  # pass, or look where there are findings
+    verdict: str = _forwarded("verdict")  # pass; look where there are findings; fail beyond a tolerance
     findings: list[Finding] = _forwarded("findings")  # one for each cause, errors first
+    tolerance: list[Criterion] = _forwarded("delivered.criteria")  # each kind of evidence against it, if one is given
     transforms: dict[str, Transform] = _forwarded("delivered.transforms")  # world_from_scan, for every registered scan
     unregistered: dict[str, str] = _forwarded("unregistered")
     model: str = _forwarded("options.model.name")
@@ -64,7 +71,9 @@ class Result:
 
     def __repr__(self) -> str:
         scans = f"{len(self.transforms)} scans registered, {len(self.unregistered)} not"
-        return f"<gpa.Result: {scans}; sigma0={self.sigma0}, converged={self.converged}>"
+        sigma0, codes = self.sigma0 and float(f"{self.sigma0:.4g}"), listing(each.code for each in self.findings)
+        verdict = self.verdict + f" ({codes})" * bool(codes)
+        return f"<gpa.Result: {verdict}; {scans}; {self.model}, sigma0={sigma0}, converged={self.converged}>"
 
     @cached_property
     def points(self) -> dict[str, Floats]:
@@ -105,6 +114,37 @@ class Result:
     def apart(self) -> "list[Result]":
         """Groups of unregistered scans that are registered among themselves, each in a frame of its own."""
         return [Result(group, self._clouds) for group in self._adjustment.apart]
+
+    def table(self, name: str = "points") -> dict[str, Any]:
+        """By column: `points`, `scans`, `residuals`, `control`, `check`, `rejected`, `links` or `tolerance`."""
+        from gpa.formats.columns import TABLES
+
+        return TABLES[choice("the table", name, list(TABLES))](self._adjustment)
+
+    def to_pandas(self, name: str = "points") -> Any:
+        """The same as a DataFrame."""
+        return data_frame(self.table(name))
+
+    def write_report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        client: str | None = None,
+        surveyor: str | None = None,
+        instrument: str | None = None,
+    ) -> None:
+        """The page of a run, as one HTML file."""
+        from gpa.formats.files import written_whole
+        from gpa.report.page import Sources, write_report
+
+        given = {"title": title or Path(path).stem, "client": client, "surveyor": surveyor, "instrument": instrument}
+        samples, poses = {}, self._adjustment.transforms
+        for name in filter(self._clouds.__contains__, poses):
+            xyz = self._clouds[name]().xyz
+            samples[name] = poses[name].apply(xyz[:: len(xyz) * len(self._clouds) // _POINTS_IN_A_REPORT | 1])
+        with written_whole(Path(path)) as partial:
+            write_report(partial, self._adjustment, Sources({key: own for key, own in given.items() if own}, samples))
 
     def to_open3d(self, *, tensor: bool = False) -> dict[str, Any]:
         """The registered clouds by scan name, in float64. A scan without a cloud gives its tie points.

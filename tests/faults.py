@@ -421,3 +421,7 @@ def open_traverse(wrong=True, seed=0):
 
 def targets_nearly_in_a_row(wrong=True, seed=0):
     return gpa.adjust(in_a_row(block(seed), 0.05 if wrong else 3.0).ties())
+
+
+def tolerance_too_tight(wrong=True, seed=0):
+    return gpa.adjust(block(seed).ties(), tolerance=0.001 if wrong else 0.02)

@@ -29,6 +29,7 @@ ALL_SCANS, ALL_POINTS = "S0 S1 S2 S3 S4", "P0 P1 P2 P3 P4 P5 P6 P7 P8 P9"
 CASES = [
     ("scans-unregistered", faults.too_few_points, "S4", ""),
     ("not-converged", faults.slow_solver, "", ""),
+    ("tolerance-exceeded", faults.tolerance_too_tight, "", ""),
     ("too-large-to-test", faults.too_little_memory, "", ""),
     ("heights-all-zero", faults.plane_survey_with_a_z_column, "", ""),
     ("may-be-mirrored", faults.planar_scans_that_meet_along_a_line, "S3 S4", ""),

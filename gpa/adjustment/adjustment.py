@@ -16,6 +16,7 @@ from gpa.adjustment.problem import State
 from gpa.adjustment.statistics.precision import Precision
 from gpa.adjustment.statistics.rejections import Rejection, describe
 from gpa.adjustment.statistics.reliability import Reliability, assess
+from gpa.adjustment.tolerance import Criterion, criteria, tolerance_findings
 from gpa.adjustment.verdict import findings_about
 from gpa.errors import GpaError
 from gpa.findings import Finding, one_for_each_cause
@@ -210,6 +211,13 @@ class Adjustment:
         return CheckPoints(names, points, given - self.xyz[points], covariance)
 
     @cached_property
+    def control_misfits(self) -> Floats:
+        """By control row: given, less the mean of where the scans put the point. Fixed control has these too."""
+        block, kept = self.block, self.kept[self.block.sighted]
+        by_scans = block.by_point.sum(self.offsets[block.sighted] * kept[:, None]) / np.maximum(self.seen, 1)[:, None]
+        return self.residuals.vector[block.is_datum] - by_scans[block.row_ends[1, block.is_datum]]
+
+    @cached_property
     def roles(self) -> list[str]:
         roles, datum = np.full(len(self.points), "tie", object), self.block.is_datum
         roles[self.block.row_ends[1, datum]] = np.where(self.kept[datum], "control", "rejected control")
@@ -275,11 +283,15 @@ class Adjustment:
 
     @cached_property
     def findings(self) -> list[Finding]:
-        return one_for_each_cause(findings_about(self))
+        return one_for_each_cause([*tolerance_findings(self.criteria), *findings_about(self)])
+
+    @cached_property
+    def criteria(self) -> list[Criterion]:
+        return criteria(self)
 
     @property
     def verdict(self) -> str:
-        return "look" if self.findings else "pass"
+        return "fail" if not all(each.is_met for each in self.criteria) else "look" if self.findings else "pass"
 
     @cached_property
     def reliability(self) -> Reliability | None:
@@ -326,6 +338,17 @@ class Adjustment:
             return np.full((len(self.scans), 2), np.nan)
         variances = np.maximum(np.einsum("nii->ni", self.precision.station_covariances), 0.0)
         return np.sqrt(variances @ (self.state.poses.model.terms[:, None] // 3 == [0, 1]))
+
+    @cached_property
+    def station_semi_axes(self) -> Floats:
+        """The longest of each station's 95% ellipsoid. A photogrammetric model has no station, so its middle serves."""
+        if self.reliability is None:
+            return np.full(len(self.scans), np.nan)
+        covariances = self.precision.station_covariances[:, :3, :3].copy()
+        if (is_a_model := np.isin(self.scans, self.block.survey.self_weighted)).any():
+            covariances[is_a_model] = self.precision.covariances_at(self.block.centres)[is_a_model, :3, :3]
+        longest = np.linalg.eigvalsh(np.nan_to_num(covariances))[:, -1] + 0 * covariances[:, 0, 0]
+        return self.precision.confidence_factor(self.block.dimension) * np.sqrt(np.maximum(longest, 0.0))
 
     @cached_property
     def status(self) -> list[str]:

@@ -10,6 +10,7 @@ from gpa.adjustment.observations.cloud_links import CloudLink
 from gpa.adjustment.reductions import with_estimates
 from gpa.adjustment.statistics.precision import Precision
 from gpa.adjustment.statistics.rejections import Rejection
+from gpa.adjustment.tolerance import Criterion
 from gpa.geometry.arrays import Floats
 from gpa.geometry.models.model import SCALE, TILTS
 from gpa.geometry.transform import Transform
@@ -127,7 +128,18 @@ class Delivered:
 
     @cached_property
     def links(self) -> list[CloudLink]:
-        return [replace(link, gap=link.gap and link.gap / self._unit) for link in self._adjustment.cloud_links]
+        unit, links = self._unit, self._adjustment.cloud_links
+        return [
+            replace(own, gap=own.gap and own.gap / unit, beyond_noise=own.beyond_noise and own.beyond_noise / unit)
+            for own in links
+        ]
+
+    @cached_property
+    def criteria(self) -> list[Criterion]:
+        unit, found = self._unit, self._adjustment.criteria
+        return [
+            replace(own, required=own.required / unit, achieved=own.achieved and own.achieved / unit) for own in found
+        ]
 
     @cached_property
     def precision(self) -> Precision:

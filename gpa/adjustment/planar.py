@@ -72,8 +72,8 @@ class PlanarPrecision(Precision):
     def parameters(self) -> tuple[str, ...]:
         return tuple(np.take(super().parameters, self._in_the_plane).tolist())
 
-    def _covariances_at(self, places: Floats) -> Floats:
-        return super()._covariances_at(places)[:, self._in_the_plane][:, :, self._in_the_plane]
+    def covariances_at(self, places: Floats) -> Floats:
+        return super().covariances_at(places)[:, self._in_the_plane][:, :, self._in_the_plane]
 
     def ellipsoids(self, confidence: float = 0.95) -> tuple[Floats, Floats]:
         semi_axes, directions = super().ellipsoids(confidence)

@@ -18,10 +18,10 @@ from gpa.formats.clouds.crs import require_cartesian, stored_crs
 from gpa.formats.clouds.one_scale import on_one_scale
 from gpa.formats.clouds.stream import Export, Placed
 from gpa.formats.clouds.write import export
+from gpa.formats.columns import unit_column
 from gpa.formats.files import written_whole
 from gpa.formats.output_folder import CLOUDS, RESULT
 from gpa.formats.registry import open_scans, output_format
-from gpa.formats.results import unit_column
 from gpa.formats.saved import Saved, read_saved
 from gpa.formats.sniff import is_table
 from gpa.formats.tables.ambiguity import doubts_about_units

@@ -220,7 +220,7 @@ def _print(result: Fit, scale_axes: str, warnings: list[str]) -> None:
     terminal.line()
     terminal.line("Matrix, target from source", "bold")
     for row in _in_space(result.matrix).tolist():
-        terminal.line("  " + " ".join(map(repr, row)))
+        terminal.line("  " + " ".join(map(repr, row)), whole=True)
     terminal.line()
     if result.cayley is not None and result.model != "translation":
         terms = zip("abc"[-len(result.cayley) :], result.cayley.tolist(), strict=True)
@@ -228,5 +228,5 @@ def _print(result: Fit, scale_axes: str, warnings: list[str]) -> None:
         terminal.line("  " + ", ".join(f"{name} {value + 0.0:.12g}" for name, value in terms))
         terminal.line()
     terminal.line("PROJ", "bold")
-    terminal.line(f"  {result.proj}")
+    terminal.line(f"  {result.proj}", whole=True)
     terminal.items("Warnings", warnings, "bold yellow")

@@ -26,8 +26,14 @@ _MOST_SCANS, _MOST_ROWS, _WORST_RESIDUALS = 30, 10, 5
 _OF_SCANS = "Scan", "Sightings", "Rejected", "RMS (mm)", "Worst (mm)", "Cloud links", "Gap (mm)", "σ position (mm)"
 _OF_RESIDUALS = "Scan", "Point", "vx (mm)", "vy (mm)", "vz (mm)", "Length (mm)", "Tilt (″)", "Statistic"
 _OF_MEASUREMENTS = "Scan", "Point", "To", "Length (mm)", "Misfit if freed (mm)", "Statistic", "Status"
+_OF_CONTROL = "Point", "Kind", "dx (mm)", "dy (mm)", "dz (mm)", "Length (mm)", "Statistic", "Status"
+_OF_MODELS = "Model", "Images", "Shared", "Tie points", "Marked", "Rejected", "Level", "Scale", "σ scale (ppm)"
 _OF_LINKS = "Scan", "Other scan", "Overlap (%)", "Gap (mm)", "Seen through (%)", "Hold (%)", "Status"
-_VERDICTS = {"pass": ("Pass: no test found a fault", "bold green"), "look": ("Look at this", "bold yellow")}
+_VERDICTS = {
+    "pass": ("Pass: no test found a fault", "bold green"),
+    "look": ("Look at this", "bold yellow"),
+    "fail": ("Fail: the tolerance is not met", "bold red"),
+}
 
 
 def run(
@@ -58,9 +64,12 @@ def _print_summary(adjustment: Adjustment, folder: Path) -> None:
     for sentence in coordinates_in_words(adjustment):
         terminal.line(sentence)
 
+    for control in tables.control(adjustment, _MOST_ROWS):
+        terminal.table(control.only(*_OF_CONTROL), "Control, worst first")
+    terminal.table(tables.check_points(adjustment, _MOST_ROWS))
     scans = tables.scans(adjustment, _MOST_SCANS).only(*_OF_SCANS)
     terminal.table(scans, "Scans, worst first" if scans.total > len(scans.rows) else None)
-    terminal.table(tables.models(adjustment, _MOST_SCANS))
+    terminal.table(tables.models(adjustment, _MOST_SCANS).only(*_OF_MODELS))
     for worst in tables.by_kind(adjustment, _WORST_RESIDUALS, of_scans=True):
         terminal.table(worst.only(*_OF_RESIDUALS), "Worst residuals" + f" of {worst.key}" * (worst.key != "sightings"))
     for kind, rows in enumerate(adjustment.block.observations):
@@ -68,13 +77,13 @@ def _print_summary(adjustment: Adjustment, folder: Path) -> None:
             terminal.table(tables.observations(adjustment, kind, _MOST_ROWS).only(*_OF_MEASUREMENTS))
     links = tables.cloud_links(adjustment, _WORST_RESIDUALS).only(*_OF_LINKS)
     terminal.table(links, "Cloud links, worst first")
-    terminal.table(tables.check_points(adjustment, _MOST_ROWS))
     terminal.table(tables.rejections(adjustment, _MOST_ROWS))
     left_out = [f"{name}: {reason}" for name, reason in adjustment.unregistered.items()]
     more = [f"and {len(left_out) - _MOST_SCANS:,} more, listed in result.json"] * (len(left_out) > _MOST_SCANS)
     terminal.items("Scans left out", left_out[:_MOST_SCANS] + more, "bold red")
     terminal.table(tables.groups_apart(adjustment, _MOST_ROWS))
     terminal.items("Notes", filter(None, [*adjustment.notes, weaker_check_in_words(adjustment)]))
+    terminal.table(tables.tolerance(adjustment))
     terminal.line()
     terminal.line(*_VERDICTS[adjustment.verdict])
     for finding in adjustment.findings:
@@ -85,5 +94,6 @@ def _print_summary(adjustment: Adjustment, folder: Path) -> None:
     clouds = list((folder / CLOUDS).glob("*"))
     written = f", clouds/ ({counted(len(clouds), 'file')})" if clouds else ""
     written += f", {MODELS}/, {MERGED_MODEL}/" * bool(adjustment.models)
-    terminal.line(f"Report   {folder / 'report.html'}")
-    terminal.line(f"Results  {folder}: result.json, points.csv, residuals.csv, transforms/{written}")
+    terminal.line(f"Report   {folder / 'report.html'}", whole=True)
+    terminal.line(f"Results  {folder}", whole=True)
+    terminal.line(f"         result.json, points.csv, residuals.csv, transforms/{written}")

@@ -2,6 +2,7 @@
 
 import re
 import sys
+import textwrap
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -14,15 +15,25 @@ from gpa.errors import printable
 from gpa.report import tables
 from gpa.runtime.progress import Progress, silent
 
-_PIPED_WIDTH = 160
+_WIDTH = 100
 
 
 class Terminal:
     def __init__(self) -> None:
-        self._console = Console(highlight=False, width=None if sys.stdout.isatty() else _PIPED_WIDTH)
+        self._console = Console(highlight=False, width=None if sys.stdout.isatty() else _WIDTH)
 
-    def line(self, text: str = "", style: str = "") -> None:
-        self._console.print(Text(printable(text), style), soft_wrap=True)
+    def line(self, text: str = "", style: str = "", *, whole: bool = False) -> None:
+        """Broken between words only, so that a path can be copied; or not at all, if it must stay `whole`."""
+        text = printable(text)
+        indent = " " * (len(text) - len(text.lstrip(" -")))
+        parts = textwrap.wrap(
+            text,
+            min(self._console.width, _WIDTH),
+            subsequent_indent=indent,
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
+        self._console.print(Text(text if whole else "\n".join(parts), style), soft_wrap=True)
 
     def items(self, title: str, texts: Iterable[str], style: str = "bold") -> None:
         if texts := list(texts):
@@ -37,7 +48,7 @@ class Terminal:
         self.line()
         more = f" ({len(table.rows)} of {table.total:,})" if table.total > len(table.rows) else ""
         self.line((title or table.title) + more, "bold")
-        grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, header_style="")
+        grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, header_style="", collapse_padding=True)
         for heading, numeric in zip(table.headings, table.numeric, strict=True):
             grid.add_column(Text(heading), justify="right" if numeric else "left", overflow="fold")
         for row in table.rows:

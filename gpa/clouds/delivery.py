@@ -19,6 +19,7 @@ _FEWEST_PROBES = 60  # for a pair's offset; it has seven unknowns
 # A cloud is off its targets beyond this many of their sigmas, which is more than a pose from them errs.
 _TIE_SIGMAS = 3.0
 _FEWEST_TARGETS = 3
+_MEDIAN_OF_NOISE = 0.6745  # of a normal error's size, in its sigmas
 # Times the job's usual distance from a target to the nearest sample, or times their spacing if that is more.
 _FAR_FROM_A_TARGET = 5.0
 # A cloud is in place, wherever its targets lie, if this share of it is small things that another cloud has too.
@@ -37,9 +38,11 @@ def verify_delivery(adjustment: Adjustment, scans: Scans) -> Adjustment:
     usual_gap = float(np.median([link.gap for link in matched.values() if link.gap is not None] or [0.0]))
     checked = check(scans, matrices, np.where(is_placed, len(scans), np.arange(len(scans))), usual_gap, matched)
 
-    is_off = np.zeros(len(checked.first), bool)
+    is_off, offsets = np.zeros(len(checked.first), bool), _offsets(scans, checked)
+    # A median hides a shift that only one wall shows, and one motion cannot remove a scanner's distortion.
+    beyond_noise = np.maximum(offsets, checked.gap - _MEDIAN_OF_NOISE * _noise(scans, checked))
     if has_targets := len(adjustment.block.observations[0]) > 0:
-        is_off = _offsets(scans, checked) > _allowance(adjustment, scans, checked)
+        is_off = offsets > _allowance(adjustment, scans, checked)
     is_bad = checked.is_contradicted | is_off
     is_listed = is_bad.copy()
     if not matched:
@@ -49,7 +52,9 @@ def verify_delivery(adjustment: Adjustment, scans: Scans) -> Adjustment:
     for pair, (first, second) in enumerate(zip(checked.first.tolist(), checked.second.tolist(), strict=True)):
         if (first, second) in matched or is_listed[pair]:
             names = scans.names[first], scans.names[second]
-            links[names] = _measured(links.get(names, CloudLink(*names)), checked, pair, bool(is_bad[pair]))
+            links[names] = _measured(
+                links.get(names, CloudLink(*names)), checked, pair, bool(is_bad[pair]), float(beyond_noise[pair])
+            )
     doubts = list(adjustment.file_doubts)
     if has_targets:
         is_borne_out = ~is_bad & (checked.both.things_agreeing.mean(axis=0) > _BORNE_OUT)
@@ -65,13 +70,14 @@ def verify_delivery(adjustment: Adjustment, scans: Scans) -> Adjustment:
     return replace(adjustment, measured_links=measured, scanners_unknown=tuple(unknown), file_doubts=tuple(doubts))
 
 
-def _measured(link: CloudLink, checked: Checked, pair: int, is_contradicted: bool) -> CloudLink:
+def _measured(link: CloudLink, checked: Checked, pair: int, is_contradicted: bool, beyond_noise: float) -> CloudLink:
     return replace(
         link,
         overlap=(float(checked.overlap[0, pair]), float(checked.overlap[1, pair])),
         gap=float(checked.gap[pair]) if checked.both.count[:, pair].any() else None,
         seen_through=float(checked.seen_through[pair]),
         is_contradicted=is_contradicted,
+        beyond_noise=beyond_noise if checked.both.count[:, pair].sum() >= _FEWEST_PROBES else None,
     )
 
 
@@ -84,12 +90,15 @@ def _offsets(scans: Scans, checked: Checked) -> Floats:
     return np.where(weight >= _FEWEST_PROBES, offsets, 0.0)
 
 
+def _noise(scans: Scans, checked: Checked) -> Floats:
+    return np.hypot(*scans.noises[[checked.first, checked.second]] * checked.scale)
+
+
 def _allowance(adjustment: Adjustment, scans: Scans, checked: Checked) -> Floats:
     """An offset that explains little of the gap is the chance of a sparse cloud."""
-    noise = np.hypot(*scans.noises[[checked.first, checked.second]] * checked.scale)
     sigma0 = adjustment.sigma0 or 0.0
     tie_sigma = max(sigma0, adjustment.block.survey.ties.has_sigmas) / np.sqrt(adjustment.block.world_weight)
-    return np.maximum(np.hypot(noise, _TIE_SIGMAS * tie_sigma), checked.gap / 2)
+    return np.maximum(np.hypot(_noise(scans, checked), _TIE_SIGMAS * tie_sigma), checked.gap / 2)
 
 
 def _far_from_their_targets(adjustment: Adjustment, scans: Scans) -> dict[int, str]:

@@ -12,6 +12,7 @@ from gpa.adjustment.adjustment import Adjustment
 from gpa.adjustment.statistics.rejections import Rejection
 from gpa.findings import Finding
 from gpa.formats.clouds.write import Exported
+from gpa.formats.columns import point_columns, residual_columns
 from gpa.formats.files import file_stems
 from gpa.formats.output_folder import (
     CLOUDS,
@@ -25,9 +26,9 @@ from gpa.formats.output_folder import (
     folders_apart,
 )
 from gpa.formats.poses import RESULT_FORMAT, write_matrix
-from gpa.formats.tables.headings import AXES, COVARIANCES, UNIT_COLUMN
+from gpa.formats.tables.headings import COVARIANCES
 from gpa.formats.tables.write import write_csv
-from gpa.geometry.units import METRES, Units
+from gpa.geometry.units import Units
 from gpa.photogrammetry.checks import AdjustedBlock
 from gpa.targets.sighted import Sighted
 
@@ -36,8 +37,6 @@ from gpa.targets.sighted import Sighted
 class Provenance:
     """Where a result came from, and which files went with it."""
 
-    title: str
-    settings: str  # the resolved config
     checksums: dict[str, str]
     stored_poses: str
     converted_from: dict[str, str]
@@ -54,24 +53,13 @@ def write_results(folder: Path, adjustment: Adjustment, provenance: Provenance) 
     (folder / TRANSFORMS).mkdir()
     for name, transform in adjustment.delivered.transforms.items():
         write_matrix(folder / TRANSFORMS / f"{stems[name]}.txt", transform)
-    _write_points(folder / POINTS, adjustment)
-    _write_residuals(folder / RESIDUALS, adjustment)
+    write_csv(folder / POINTS, point_columns(adjustment))
+    write_csv(folder / RESIDUALS, residual_columns(adjustment))
     if provenance.sighted:
         end = provenance.models.block.first_row if provenance.models else adjustment.block.survey.ties.sightings
         _write_targets(folder / TARGETS, adjustment, provenance.sighted, end)
     files = sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
     _write_json(folder / RESULT, _document(adjustment, provenance, stems) | {"files": files})
-
-
-def _write_points(path: Path, adjustment: Adjustment) -> None:
-    delivered = adjustment.delivered
-    rows, across = np.triu_indices(dimension := adjustment.block.dimension)
-    upper = delivered.point_covariances[:, rows, across]
-    columns: dict[str, Any] = {"point": adjustment.points}
-    columns |= dict(zip(AXES[:dimension], delivered.xyz.T, strict=False))
-    columns |= {f"c{AXES[row]}{AXES[other]}": own for row, other, own in zip(rows, across, upper.T, strict=True)}
-    columns |= {"sightings": adjustment.seen, "role": adjustment.roles}
-    write_csv(path, columns | unit_column(delivered.units, len(upper)))
 
 
 def _write_targets(path: Path, adjustment: Adjustment, sighted: list[Sighted], end: int) -> None:
@@ -106,21 +94,6 @@ def _reconstructions(adjustment: Adjustment, block: AdjustedBlock | None) -> dic
     names, scans, centres, axes = block.cameras
     cameras = {"scan": scans, "centre": adjustment.delivered.delivery.apply(centres), "axis": axes}
     return {"reconstructions": models, "merged_model": MERGED_MODEL, "cameras": _records(names, cameras)}
-
-
-def unit_column(units: Units, rows: int) -> dict[str, list[str]]:
-    """So that the table is read back rightly."""
-    return {} if units == METRES else {UNIT_COLUMN: [units.name] * rows}
-
-
-def _write_residuals(path: Path, adjustment: Adjustment) -> None:
-    residuals, tests = adjustment.delivered.residuals, adjustment.delivered.tests
-    columns: dict[str, Any] = {"scan": residuals.scan, "point": residuals.point}
-    columns |= dict(zip(("vx", "vy", "vz")[: adjustment.block.dimension], residuals.vector.T, strict=False))
-    columns |= {"length": residuals.length}
-    columns |= {"redundancy": tests.redundancy, "statistic": tests.statistic, "critical": tests.critical}
-    columns |= {"detectable_bias": tests.detectable_bias, "status": adjustment.status}
-    write_csv(path, columns | {"kind": residuals.kind, "to": residuals.to})
 
 
 def plain(values: np.ndarray) -> Any:
@@ -174,6 +147,7 @@ def _document(adjustment: Adjustment, provenance: Provenance, stems: dict[str, s
     check, residuals, datum = delivered.check, delivered.residuals, np.flatnonzero(block.is_datum)
     control = {"residual": residuals.vector, "statistic": adjustment.tests.statistic, "kept": residuals.kept}
     control = {key: values[datum] for key, values in control.items()}
+    control["misfit"] = adjustment.control_misfits / delivered.units.length.size
     return {
         "format": RESULT_FORMAT,
         "version": __version__,
@@ -186,6 +160,7 @@ def _document(adjustment: Adjustment, provenance: Provenance, stems: dict[str, s
         "redundancy": adjustment.redundancy,
         "sigma0": adjustment.sigma0,
         "verdict": adjustment.verdict,
+        "tolerance": [asdict(each) | {"met": each.is_met} for each in delivered.criteria],
         "findings": adjustment.findings,
         "finding_details": list(map(_finding, adjustment.findings)),
         "reference": adjustment.reference,

@@ -178,6 +178,13 @@ class TargetsEntry(_Section):
     checkerboards: bool = False
 
 
+class ReportEntry(_Section):
+    title: str | None = None
+    client: str | None = None
+    surveyor: str | None = None
+    instrument: str | None = None
+
+
 class ClusterEntry(_Section):
     address: str
     timeout: Length = 10.0
@@ -216,6 +223,8 @@ class Config(_Measurements):
     solver: Annotated[Literal["newton", "procrustes"], Lower] = "newton"
     blunders: Annotated[Literal["reject", "keep"], Lower] = "reject"
     significance: Annotated[float, Field(gt=0, lt=1)] = SIGNIFICANCE
+    tolerance: Length | None = None
+    report: Annotated[ReportEntry, _short_for("title")] | None = None
     targets: TargetsEntry | None = None
     match_points: Annotated[Literal["names", "geometry"], Lower] = "names"
     match_clouds: bool | None = None
@@ -238,6 +247,7 @@ _SECTIONS: dict[str, type[_Section]] = {
     "deflection": Deflection,
     "matching": MatchingEntry,
     "cluster": ClusterEntry,
+    "report": ReportEntry,
     "targets": TargetsEntry,
 }
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
 from gpa.adjustment.adjustment import Adjustment
@@ -16,7 +17,7 @@ from gpa.job.job import Job
 from gpa.job.paths import joined, relative_path
 from gpa.photogrammetry.block import ModelBlock
 from gpa.photogrammetry.checks import AdjustedBlock
-from gpa.report.page import write_report
+from gpa.report.page import Sources, write_report
 from gpa.runtime.executor import Executor
 from gpa.targets.sighted import Sighted
 
@@ -50,11 +51,15 @@ def write_record(
     named = {relative_path(file, path.parent): digest for file, digest in record.checksums.items()}
     clouds = {name: cloud.units for name, cloud in job.clouds.items() if cloud.units != METRES}
     units = job.converted_from, Units.named(job.config.units) if job.config.units else None, clouds
-    provenance = Provenance(
-        path.stem, record.settings, named, job.config.stored_poses, *units, exported, record.sighted, block
-    )
+    provenance = Provenance(named, job.config.stored_poses, *units, exported, record.sighted, block)
     folder.mkdir(parents=True, exist_ok=True)
-    write_report(folder / REPORT, adjustment, provenance)
+    heading = {"title": path.stem} | (job.config.report.model_dump(exclude_none=True) if job.config.report else {})
+    cameras = block.cameras[2] if block else np.zeros((0, 3))
+    write_report(
+        folder / REPORT,
+        adjustment,
+        Sources(heading, adjustment.outlines, cameras, record.sighted, record.settings, named),
+    )
     write_results(folder, adjustment, provenance)
 
 

@@ -118,5 +118,11 @@ def wholly_in(config: Config, unit: Unit) -> Config:
     matching = config.matching and config.matching.model_copy(
         update={key: in_metres(value) for key, value in config.matching if key != "min_overlap"}
     )
-    lengths = {"sigma": in_metres(config.sigma), "scans": scans, "output": output, "matching": matching}
+    lengths = {
+        "tolerance": in_metres(config.tolerance),
+        "sigma": in_metres(config.sigma),
+        "scans": scans,
+        "output": output,
+        "matching": matching,
+    }
     return config.model_copy(update={"units": unit.name, **lengths})

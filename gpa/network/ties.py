@@ -3,14 +3,16 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpa.errors import InputError, listing
+from gpa.errors import InputError, counted, listing
 from gpa.findings import Finding
 from gpa.geometry.arrays import Bools, Floats, Ints, as_floats, as_points, padded
 from gpa.geometry.weights import Sigma, covariances, mean_variance
+from gpa.runtime.optional import data_frame
 
 
 def index_names(names: Iterable[object], what: str, rows: int) -> tuple[list[str], Ints]:
@@ -69,6 +71,18 @@ class Ties:
     def __len__(self) -> int:
         return len(self.xyz)
 
+    def __repr__(self) -> str:
+        size = f"{counted(len(self), 'sighting')} of {counted(len(self.points), 'point')}"
+        size += f" in {counted(len(self.scans), 'scan')}"
+        weights = "with sigmas" if self.has_sigmas else "with weights" if self.has_weights else "unit weights"
+        return f"<gpa.Ties: {size}; {self.dimension}-D, {weights}>"
+
+    def to_pandas(self) -> Any:
+        names = {"scan": np.array(self.scans, object)[self.scan], "point": np.array(self.points, object)[self.point]}
+        return data_frame(
+            names | _columns(self.xyz[:, : self.dimension], self.covariance if self.has_weights else None)
+        )
+
     def _covariances_by_scan(self, sigmas: Mapping[str, Sigma]) -> Floats:
         if missing := [name for name in self.scans if name not in sigmas]:
             raise InputError(f"no sigma for the scans {listing(missing)}; give one for every scan")
@@ -124,6 +138,22 @@ class Control:
 
     def __len__(self) -> int:
         return len(self.xyz)
+
+    def __repr__(self) -> str:
+        fixed, partial = (self.fixed == self.known).all(axis=1).sum(), (~self.known).any(axis=1).sum()
+        kinds = f"{fixed:,} fixed, {len(self) - fixed:,} weighted" + f", {partial:,} partial" * bool(partial)
+        return f"<gpa.Control: {counted(len(self), 'point')} ({listing(self.points, 4)}); {kinds}>"
+
+    def to_pandas(self) -> Any:
+        return data_frame({"point": self.points} | _columns(self.xyz, self.covariance))
+
+
+def _columns(xyz: Floats, covariance: Floats | None) -> dict[str, Any]:
+    axes = "xyz" if xyz.shape[1] <= 3 else [f"x{axis + 1}" for axis in range(xyz.shape[1])]
+    columns = dict(zip(axes, xyz.T, strict=False))
+    if covariance is None:
+        return columns
+    return columns | {f"s{axis}": np.sqrt(covariance[:, place, place]) for place, axis in enumerate(columns)}
 
 
 def lookalikes(what: str, names: Sequence[str]) -> list[Finding]:

@@ -1,13 +1,12 @@
 """A small picture of each target that was found, so that a reader can see that it is one."""
 
-import base64
-import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from gpa.adjustment.adjustment import Adjustment
+from gpa.report.sections import png_of
 from gpa.report.words import millimetres
 from gpa.targets.sighted import Sighted
 
@@ -25,8 +24,6 @@ class Picture:
 
 def gallery(adjustment: Adjustment, sighted: Sequence[Sighted]) -> list[Picture]:
     """Those that need a look come first, and then each point's together."""
-    from PIL import Image
-
     point_of = {(each.scan, each.label): each.point for each in adjustment.block.survey.matches}
     residuals, pictures = adjustment.residuals, []
     row_of = {ends: row for row, ends in enumerate(zip(residuals.scan, residuals.point, strict=True))}
@@ -42,9 +39,6 @@ def gallery(adjustment: Adjustment, sighted: Sequence[Sighted]) -> list[Picture]
     found = []
     for status, point, each, remark in pictures[:MOST_PICTURES]:
         grey = each.target.picture
-        Image.fromarray(np.where(grey[..., None] > 0, grey[..., None], [205, 225, 245]).astype(np.uint8)).save(
-            png := io.BytesIO(), "PNG"
-        )
-        source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+        source = "data:image/png;base64," + png_of(np.where(grey[..., None] > 0, grey[..., None], [205, 225, 245]))
         found.append(Picture(source, point, each.scan, remark, status))
     return found

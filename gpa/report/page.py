@@ -1,6 +1,7 @@
 """report.html: one file, with no outside resource."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -9,50 +10,85 @@ import numpy as np
 from gpa import __version__
 from gpa.adjustment.adjustment import Adjustment
 from gpa.errors import counted
-from gpa.formats.results import Provenance
-from gpa.geometry.arrays import rms
-from gpa.report import charts, plan, tables
+from gpa.geometry.arrays import Floats, rms
+from gpa.report import charts, plan, sections, tables
 from gpa.report.gallery import gallery
+from gpa.report.matrix import matrix
+from gpa.report.sheet import css_colour
 from gpa.report.words import coordinates_in_words, datum_in_words, global_test_in_words, millimetres, sigma0_in_words
+from gpa.targets.sighted import Sighted
 
 # Rows in the page at first, and rows that it carries for sorting. The CSV files hold them all.
 FIRST_ROWS = 25
 MOST_ROWS = 10_000
 
 
-def write_report(path: Path, adjustment: Adjustment, provenance: Provenance) -> None:
+@dataclass(frozen=True)
+class Sources:
+    """What the page shows beside the adjustment."""
+
+    heading: Mapping[str, str]  # the title, and perhaps the client, the surveyor and the instrument
+    samples: sections.Samples = field(default_factory=dict)
+    cameras: Floats = field(default_factory=lambda: np.zeros((0, 3)))
+    sighted: Sequence[Sighted] = ()
+    settings: str = ""
+    checksums: Mapping[str, str] = field(default_factory=dict)
+
+
+def write_report(path: Path, adjustment: Adjustment, sources: Sources) -> None:
     from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
     templates = Path(__file__).with_name("templates")
     environment = Environment(loader=FileSystemLoader(templates), autoescape=True, undefined=StrictUndefined)
     environment.trim_blocks = environment.lstrip_blocks = True
-    samples = {name: xyz for each in provenance.exported for name, xyz in each.samples.items()}
+    proof = [*tables.control(adjustment, MOST_ROWS), tables.check_points(adjustment, MOST_ROWS)]
     page = environment.get_template("report.html").render(
         style=(templates / "report.css").read_text(encoding="utf-8"),
         script=(templates / "report.js").read_text(encoding="utf-8"),
         adjustment=adjustment,
-        provenance=provenance,
-        version=__version__,
-        date=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
+        sources=sources,
+        title_block=list(_title_block(adjustment, sources.heading)),
         coordinates=coordinates_in_words(adjustment),
+        tolerance=tables.tolerance(adjustment),
         figures=list(_figures(adjustment)),
-        plan=plan.network_plan(adjustment, provenance.models.cameras[2] if provenance.models else np.zeros((0, 3))),
-        clouds=plan.cloud_plan(adjustment, samples),
-        gallery=gallery(adjustment, provenance.sighted),
+        proof=[table for table in proof if table.rows],
+        plan=plan.network_plan(adjustment, sources.cameras),
+        has_a_north=adjustment.reference is None and bool(adjustment.block.is_datum.any() or adjustment.delivered.crs),
+        pictures=list(sections.pictures(adjustment, sources.samples)),
+        legend=[(name, css_colour(scan)) for scan, name in enumerate(adjustment.scans) if name in sources.samples],
+        details=sections.details(adjustment, sources.samples),
+        matrix=matrix(adjustment),
+        gallery=gallery(adjustment, sources.sighted),
+        tables=[table for table in _tables(adjustment) if table.rows],
+        appendix=[table for table in _appendix(adjustment) if table.rows],
         histogram=charts.histogram(adjustment),
         convergence=charts.convergence(adjustment),
-        tables=[table for table in _tables(adjustment) if table.rows],
         first_rows=FIRST_ROWS,
     )
     path.write_text(page, encoding="utf-8", errors="backslashreplace")
+
+
+def _title_block(adjustment: Adjustment, heading: Mapping[str, str]) -> Iterator[tuple[str, str]]:
+    delivered = adjustment.delivered
+    crs, scale = delivered.delivery.crs, delivered.scale_factor
+    yield from ((key.capitalize(), heading[key]) for key in ("client", "surveyor", "instrument") if key in heading)
+    code = f" ({crs.code})" if crs and crs.code.startswith("EPSG") else ""
+    local = "that of the control" if adjustment.block.is_datum.any() else "local"
+    yield "Coordinate system", crs.name + code if crs else local
+    yield "Unit", str(delivered.units)
+    yield "Scale factor", f"{scale.value:.7f}" if scale else "1 (ground)"
+    yield "Computed", f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC, by gpa {__version__}"
 
 
 def _tables(adjustment: Adjustment) -> Iterator[tables.Table]:
     first = tables.unregistered, tables.groups_apart, tables.rejections, tables.models, tables.scans
     yield from (make(adjustment, MOST_ROWS) for make in first)
     yield from tables.by_kind(adjustment, MOST_ROWS, of_scans=False)
-    network = tables.check_points, tables.links, tables.cloud_links, tables.points
-    yield from (make(adjustment, MOST_ROWS) for make in network)
+    yield from (make(adjustment, MOST_ROWS) for make in (tables.cloud_links, tables.points))
+
+
+def _appendix(adjustment: Adjustment) -> Iterator[tables.Table]:
+    yield tables.links(adjustment, MOST_ROWS)
     yield from tables.by_kind(adjustment, MOST_ROWS, of_scans=True)
 
 
@@ -81,5 +117,3 @@ def _figures(adjustment: Adjustment) -> Iterator[tuple[str, str, str]]:
         values = " / ".join(f"{each['sigma0']:.3g}" for each in components.values())
         shares = " / ".join(f"{each['redundancy']:.1f}" for each in components.values())
         yield f"σ0 of {' / '.join(components)}", values, f"variance components; redundancy {shares}"
-    state = "converged" if adjustment.converged else "not converged"
-    yield "Solver", state, f"{adjustment.solver}, {counted(adjustment.iterations, 'iteration')}"

@@ -144,7 +144,7 @@ def links(adjustment: Adjustment, most: int) -> Table:
         ("Scan", [adjustment.scans[scan] for scan in found.first.tolist()], None),
         ("Other scan", [adjustment.scans[scan] for scan in found.second.tolist()], None),
         ("Shared points", found.shared, count),
-        ("RMS difference (mm)", _link_differences(adjustment), millimetres),
+        ("RMS difference (mm)", link_differences(adjustment), millimetres),
     ]
     note = "" if found.complete else "Points seen by very many scans link each of them to a few others only."
     return table("links", "Tie links", columns, worst_first(np.asarray(columns[3][1])), most, note)
@@ -174,6 +174,7 @@ def cloud_links(adjustment: Adjustment, most: int) -> Table:
         ("Overlap (%)", overlaps[:, 0], percent),
         ("Overlap of the other (%)", overlaps[:, 1], percent),
         ("Gap (mm)", gaps, millimetres),
+        ("Beyond noise (mm)", np.array([link.beyond_noise for link in found], dtype=float), millimetres),
         ("Seen through (%)", through, lambda share: number(100 * share, 1)),
         ("Matches", [link.matches for link in found], count),
         ("Worth", [link.independent_matches for link in found], count),
@@ -182,7 +183,7 @@ def cloud_links(adjustment: Adjustment, most: int) -> Table:
         ("Status", list(map(_link_status, found)), None),
     ]
     if not any(link.matches for link in found):  # the clouds were only checked
-        columns = columns[:6] + columns[-1:]
+        columns = columns[:7] + columns[-1:]
     is_sound = [not (link.rejected or link.sliding or link.is_contradicted) for link in found]
     order, note = np.lexsort((-np.nan_to_num(gaps), is_sound)), weaker_check_in_words(adjustment)
     return table("cloud-links", "Cloud links", columns, order, most, note)
@@ -194,7 +195,7 @@ def _link_status(link: CloudLink) -> str:
     return "contradicted" if link.is_contradicted else "sliding" if link.sliding else "ok"
 
 
-def _link_differences(adjustment: Adjustment) -> Floats:
+def link_differences(adjustment: Adjustment) -> Floats:
     """How far apart the two scans of each link put their shared points."""
     network, block, size = adjustment.network, adjustment.block, len(adjustment.points)
     rows = block.sighted[adjustment.kept[block.sighted]]
@@ -233,14 +234,15 @@ def observations(adjustment: Adjustment, kind: int, most: int) -> Table:
     unchecked, unit = tests.unchecked[rows], "mm"
     if own.is_angular:
         offsets, size, unit, form = residuals.vector[rows], residuals.length[rows], "″", arcseconds
+    letter, vectors = "v", np.where(np.isnan(residuals.vector[rows]), np.nan, offsets)
+    if own.is_datum:  # whose residuals are zero if it is fixed
+        letter, vectors, size = "d", adjustment.control_misfits, lengths(np.nan_to_num(adjustment.control_misfits))
     ends: list[tuple[str, object]] = [("Scan", residuals.scan)] * bool(own.scans)
     ends += [("Point", residuals.point), ("To", residuals.to)][: len(own.points)]
     columns: list[Column] = [
         *((heading, np.array(names, object)[rows], None) for heading, names in ends),
         *((heading, texts, None) for heading, texts in own.details().items()),
-        *by_axis(f"v{{}} ({unit})", np.where(np.isnan(residuals.vector[rows]), np.nan, offsets), form)[
-            : 2 if own.is_angular else adjustment.block.dimension
-        ],
+        *by_axis(f"{letter}{{}} ({unit})", vectors, form)[: 2 if own.is_angular else adjustment.block.dimension],
         ("Tilt (″)" if own.is_angular else "Length (mm)", size, form),
         (f"Misfit if freed ({unit})", np.where(unchecked, np.nan, misfit), form),
         ("Redundancy", tests.redundancy[rows], number),
@@ -249,12 +251,36 @@ def observations(adjustment: Adjustment, kind: int, most: int) -> Table:
         ("Status", np.array(adjustment.status, object)[rows], None),
     ]
     order = np.lexsort((-tests.statistic[rows], -size, ~adjustment.kept[rows]))
-    return table(own.title.lower(), own.title, columns, order, most)
+    note = "Each d is the given coordinate less the mean of where the scans put the point." * own.is_datum
+    return table(own.title.lower(), own.title, columns, order, most, note)
+
+
+def control(adjustment: Adjustment, most: int) -> list[Table]:
+    kinds = enumerate(adjustment.block.observations)
+    return [observations(adjustment, kind, most) for kind, own in kinds if own.is_datum]
+
+
+def tolerance(adjustment: Adjustment) -> Table:
+    found = adjustment.criteria
+    columns: list[Column] = [
+        ("Worst of the", [each.name for each in found], None),
+        ("Required (mm)", [each.required for each in found], millimetres),
+        ("Achieved (mm)", np.array([each.achieved for each in found], float), millimetres),
+        ("Where", [each.where for each in found], None),
+        (
+            "Result",
+            ["met" if each.is_met else f"not met by {len(each.exceeding):,} of {each.tested:,}" for each in found],
+            None,
+        ),
+    ]
+    return table("tolerance", "Tolerance", columns)
 
 
 def by_kind(adjustment: Adjustment, most: int, *, of_scans: bool) -> list[Table]:
-    """For the kinds that scans observe, or for the others."""
-    wanted = [own.is_tested and bool(own.scans) == of_scans for own in adjustment.block.observations]
+    """For the kinds that scans observe, or for the others but control."""
+    wanted = [
+        own.is_tested and not own.is_datum and bool(own.scans) == of_scans for own in adjustment.block.observations
+    ]
     return [observations(adjustment, kind, most) for kind in np.flatnonzero(wanted).tolist()]
 
 

@@ -13,7 +13,8 @@ from gpa.formats.clouds.open3d_io import open3d
 from gpa.formats.files import written_whole
 from gpa.formats.run_folder import SavedRun
 from gpa.geometry.arrays import Floats, lengths
-from gpa.report.plan import round_below, scan_colour
+from gpa.report.lettering import lettering
+from gpa.report.sheet import length_in_words, round_below, scan_colour
 from gpa.targets.target import CHECKERBOARD, SPHERE
 
 KEYS = "B: before / after   N, J: next, previous scan alone   A: all scans   T: ties   C: cut off the top   Q: quit"
@@ -24,6 +25,12 @@ _FOUND = (0.85, 0.2, 0.75)  # a target that was found in the clouds: a ball, or 
 _MARKER, _RESIDUAL_LENGTH = 0.004, 0.03
 _MOST_MARKERS = 20_000
 _BELOW_THE_CUT = 0.75
+_LETTER, _MOST_NAMES = 0.05, 200  # a letter's height is a share of half the window's
+_HALF_ANGLE, _FILLED = np.radians(30), 0.8  # of Open3D's view; and the share of it that the scene may take
+# The first view: towards the eye, and the screen's axes, along which the text runs.
+_FRONT = np.array([-0.15, -0.7, 0.8]) / np.sqrt(1.1525)
+_RIGHT = np.cross([0, 0, 1.0], _FRONT) / np.hypot(*_FRONT[:2])
+_UP = np.cross(_FRONT, _RIGHT)
 
 
 @dataclass
@@ -36,6 +43,8 @@ class Scene:
     size: float
     exaggeration: float
     cut_height: float
+    top: float
+    half_height: float  # of the first view, at the centre
     before: bool = False
     alone: int | None = None
     ties: bool = True
@@ -49,7 +58,22 @@ class Scene:
         size = float(lengths(high - low)) or 1.0
         typical = float(np.quantile(lengths(run.residuals), 0.9)) if len(run.residuals) else 0.0
         exaggeration = round_below(_RESIDUAL_LENGTH * size / max(typical, 1e-9 * size))
-        return cls(run, after, (low + high) / 2, size, exaggeration, low[2] + _BELOW_THE_CUT * (high[2] - low[2]))
+        centre, height = (low + high) / 2, high[2] - low[2]
+        right, up, near = (
+            np.array([_RIGHT, _UP, _FRONT])
+            @ (np.clip(everything[:: len(everything) // 50_000 + 1], low, high) - centre).T
+        )
+        reach = np.maximum(np.abs(up), np.abs(right) * _WINDOW[1] / _WINDOW[0]) / _FILLED + near * np.tan(_HALF_ANGLE)
+        return cls(
+            run,
+            after,
+            centre,
+            size,
+            exaggeration,
+            low[2] + _BELOW_THE_CUT * height,
+            height / 2,
+            float(reach.max()) or 1.0,
+        )
 
     @property
     def shown(self) -> list[str]:
@@ -98,11 +122,45 @@ class Scene:
             starts = run.points[run.sighting_points[rows]] - self.centre
             if rows.any():
                 ends = starts + self.exaggeration * run.residuals[rows]
-                pairs = np.arange(2 * len(starts), dtype=np.int32).reshape(2, -1).T.copy()
-                tips = o3d.utility.Vector3dVector(np.concatenate([starts, ends]))
-                lines = o3d.geometry.LineSet(tips, o3d.utility.Vector2iVector(pairs))
-                found.append(lines.paint_uniform_color(_RESIDUAL))
-        return found
+                found.append(_lines(o3d, np.stack([starts, ends], axis=1)).paint_uniform_color(_RESIDUAL))
+        return found + self._annotations(o3d, stations)
+
+    def _annotations(self, o3d: Any, stations: Floats) -> list[Any]:
+        """The stations' names, above any roof; and under the scene, a scale and a legend."""
+        run, letter, step = self.run, _LETTER * self.half_height, len(stations) // _MOST_NAMES + 1
+        tops = np.column_stack([stations[::step, :2], np.maximum(stations[::step, 2], self.top) + letter])
+        texts: list[tuple[str, Floats, Any]] = [
+            (name, top, _STATION) for name, top in zip(self.shown[::step], tops, strict=True)
+        ]
+        length, start = round_below(0.6 * self.half_height), -self.half_height * (1.53 * _RIGHT + 0.87 * _UP)
+        end, tick = start + length * _RIGHT, letter / 3 * _UP
+        texts.append(
+            (f"{length_in_words(length)} at the middle of the scene", end + letter / 2 * _RIGHT - tick, _STATION)
+        )
+        legend = [("a colour for each scan", _STATION)]
+        if self.ties and not self.before:
+            legend += [("ties", _TIE)] * bool((~run.is_control & (run.kinds == "")).any())
+            legend += [("targets", _FOUND)] * bool((run.kinds != "").any())
+            legend += [("control", _CONTROL)] * bool(run.is_control.any())
+            legend += [(f"residuals x {self.exaggeration:g}", _RESIDUAL)] * bool(len(run.residuals))
+        place = start - 1.8 * letter * _UP
+        for words, colour in legend + [("pyramids: cameras", _STATION)] * bool(len(run.cameras)):
+            texts.append((words, place, colour))
+            place = place + letter * (0.5 * len(words) + 1.2) * _RIGHT
+        pairs = [
+            *zip(stations[::step], tops, strict=True),
+            (start, end),
+            (start - tick, start + tick),
+            (end - tick, end + tick),
+        ]
+        lines = _lines(o3d, np.array(pairs)).paint_uniform_color(_STATION)
+        return [lettering(o3d, texts, letter * _RIGHT, letter * _UP), lines]
+
+
+def _lines(o3d: Any, ends: Floats) -> Any:
+    """From (n, 2, 3)."""
+    pairs = np.arange(2 * len(ends), dtype=np.int32).reshape(-1, 2)
+    return o3d.geometry.LineSet(o3d.utility.Vector3dVector(ends.reshape(-1, 3)), o3d.utility.Vector2iVector(pairs))
 
 
 def _markers(o3d: Any, places: Floats, radius: float, colours: Floats, kind: str = "") -> Any:
@@ -125,12 +183,8 @@ def _cameras(o3d: Any, centres: Floats, axes: Floats, colours: Floats) -> Any:
     """Each is a pyramid that opens along its axis."""
     across = np.linalg.svd(axes[:, None, :])[2][:, 1:] * 0.6 * lengths(axes)[:, None, None]
     corners = np.concatenate([0 * axes[:, None], axes[:, None] + [[1, 1], [1, -1], [-1, -1], [-1, 1]] @ across], axis=1)
-    edges = (
-        np.array([[0, 1], [0, 2], [0, 3], [0, 4], [1, 2], [2, 3], [3, 4], [4, 1]])
-        + 5 * np.arange(len(axes))[:, None, None]
-    )
-    tips = o3d.utility.Vector3dVector((centres[:, None] + corners).reshape(-1, 3))
-    lines = o3d.geometry.LineSet(tips, o3d.utility.Vector2iVector(edges.reshape(-1, 2).astype(np.int32)))
+    edges = [[0, 1], [0, 2], [0, 3], [0, 4], [1, 2], [2, 3], [3, 4], [4, 1]]
+    lines = _lines(o3d, (centres[:, None] + corners)[:, edges].reshape(-1, 2, 3))
     lines.colors = o3d.utility.Vector3dVector(colours.repeat(8, axis=0))
     return lines
 
@@ -169,10 +223,14 @@ def view(folder: Path, screenshot: Path | None, budget: int, cut: bool) -> None:
 
 
 def _set_up(o3d: Any, window: Any, scene: Scene) -> None:
-    def draw(first: bool = False) -> None:
+    def draw(first: bool = False) -> float:
+        """Returns the size that Open3D measures its zoom by."""
         window.clear_geometries()
-        for geometry in scene.geometries(o3d):
+        for geometry in (geometries := scene.geometries(o3d)):
             window.add_geometry(geometry, reset_bounding_box=first)
+        return float(
+            np.ptp([end for each in geometries for end in (each.get_min_bound(), each.get_max_bound())], axis=0).max()
+        )
 
     def on(key: str, change: Any) -> None:
         def pressed(_: Any) -> bool:
@@ -189,13 +247,14 @@ def _set_up(o3d: Any, window: Any, scene: Scene) -> None:
     on("A", lambda: setattr(scene, "alone", None))
     on("N", lambda: scene.step(1))
     on("J", lambda: scene.step(-1))
-    draw(first=True)
+    extent = draw(first=True)
     window.get_render_option().point_size = 1.5
+    window.get_render_option().mesh_show_back_face = True
     camera = window.get_view_control()
-    camera.set_front([-0.15, -0.7, 0.8])
+    camera.set_front(_FRONT)
     camera.set_up([0.0, 0.0, 1.0])
     camera.set_lookat([0.0, 0.0, 0.0])
-    camera.set_zoom(0.46)
+    camera.set_zoom(scene.half_height / extent)
 
 
 def _save(window: Any, path: Path) -> None:

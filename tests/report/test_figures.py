@@ -71,7 +71,7 @@ def assert_rows(table, expected):
 def run(job):
     ran, out = cli("run", job), job.parent / "out"
     assert ran.status == 0, ran.err
-    return SimpleNamespace(page=Page(out / "report.html"), terminal=ran.out, result=result_of(out))
+    return SimpleNamespace(page=Page(out / "report.html"), terminal=ran.out, result=result_of(out), folder=out)
 
 
 @pytest.fixture(scope="module", params=list(JOBS))
@@ -121,7 +121,13 @@ def sighting_rows(own):
 def control_rows(own):
     extents = {"xyz": "", "xy": ", plan", "z": ", height"}
     kinds = {point: kind + extents[axes] for point, (kind, axes) in CONTROL.items()}
-    return {(each.point,): observation_row(each) | {"Kind": kinds[each.point]} for each in own.control}
+    rows = {}
+    for each in own.control:
+        misfit = each.offset - np.mean(list(own.offsets_at(each.point).values()), axis=0)
+        rows[each.point,] = {key: value for key, value in observation_row(each).items() if key[0] != "v"}
+        rows[each.point,] |= by_axis("d{} (mm)", misfit, mm)
+        rows[each.point,] |= {"Length (mm)": mm(length(misfit)), "Kind": kinds[each.point]}
+    return rows
 
 
 def check_rows(own):
@@ -221,7 +227,6 @@ def test_the_headline_figures(job):
         "σ0": ([sigma0_figure(own)], [*bounds_figures(own), str(own.redundancy)]),
         "RMS residual": ([mm(own.rms(*SCANS))], [str(len(each)) for each in (own.sightings, SEEN, own.rejected)]),
         "Point precision, 95%": ([mm(np.median(largest))], [mm(max(largest))]),
-        "Solver": ([], [str(job.result["iterations"])]),
     }
     if own.control:
         components = own.variance_components.values()
@@ -251,7 +256,8 @@ def test_the_figures_in_the_pages_sentences(job):
         assert re.search(rf"\b{len(suspects)} observations? kept, though failing", verdict)
     blind = [each for each in own.shared if each.error is None]
     assert re.findall(r"(\d+) observations? that the result rests on", verdict) == [str(len(blind))] * bool(blind)
-    assert numerals(text(job.page.section("convergence").find("p"))) == [
+    assert numbers(text(job.page.section("solver"))) == [job.result["iterations"]]
+    assert numerals(text(job.page.section("convergence").findall("p")[-1])) == [
         digits(job.result["history"][0], 6),
         digits(own.sum_of_squares, 6),
     ]
@@ -272,6 +278,8 @@ def test_the_terminal(job):
     assert numbers(worst.title) in ([len(worst.rows), len(kept)], [len(worst.rows), len(own.sightings)])
 
     whole = {"Scans": "scans", "Check points": "check", "Rejected observations": "rejections"}
+    whole["Control, worst first"] = "control"
+    assert max(map(len, lines)) <= 100 or str(job.folder) in max(lines, key=len)
     assert tables.keys() == {title for title, name in whole.items() if TABLES[name](own)}
     for title, table in tables.items():
         expected = TABLES[whole[title]](own)
@@ -446,6 +454,7 @@ def cloud_link_rows(result):
             "Overlap (%)": Figure(100 * link["overlap"][0], 0),
             "Overlap of the other (%)": Figure(100 * link["overlap"][1], 0),
             "Gap (mm)": mm(link["gap"]),
+            "Beyond noise (mm)": mm(link["beyond_noise"]),
             "Seen through (%)": Figure(100 * link["seen_through"]),
             "Matches": str(link["matches"]),
             "Worth": str(link["independent_matches"]),
@@ -495,7 +504,6 @@ def test_the_headline_figures_of_a_cloud_job(clouds):
         "Scans registered": (["4", "4"], []),
         "σ0": ([digits(np.sqrt(result["sum_of_squares"] / redundancy), 4)], [str(redundancy)]),
         "Surface gap": ([mm(np.mean(gaps))], [str(len(gaps)), mm(max(gaps))]),
-        "Solver": ([], [str(result["iterations"])]),
     }
 
 
@@ -537,3 +545,24 @@ def test_the_plan_of_a_cloud_job_tells_sliding_links_from_firm_ones(clouds):
         links = [link for link in clouds.result["links"] if link["sliding"] == sliding]
         ends = [plan.place([stations[link["first"]], stations[link["second"]]]) for link in links]
         assert_same_lines(plan.marks(kind, 4), ends)
+
+
+def test_the_plans_grid_lines_are_at_the_coordinates_that_they_state(job, plan):
+    grid, counts = plan.svg.find("g[@class='grid']"), [0, 0]
+    for line, label in zip(grid.findall("path"), grid.findall("text"), strict=True):
+        if not text(label):  # it would run into another
+            continue
+        ends, value = path_places(line, 2), numbers(text(label))[-1]
+        axis = int(np.argmin(np.ptp(ends, axis=0)))
+        assert ends[:, axis] == pytest.approx(plan.place([value, value])[axis], abs=0.1)
+        counts[axis] += 1
+    assert min(counts) > 1
+
+
+def test_the_matrix_has_each_pairs_overlap_and_gap(clouds):
+    rows = clouds.page.section("matrix").findall(".//tbody/tr")
+    names = [text(row[0]).split(". ")[1] for row in rows]
+    for link in clouds.result["links"]:
+        above, below = sorted(names.index(link[end]) for end in ("first", "second"))
+        assert text(rows[above][below + 1]) == Figure(100 * max(link["overlap"]), 0)
+        assert text(rows[below][above + 1]) == mm(link["gap"], decimals=1)

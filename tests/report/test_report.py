@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import gpa
+from tests.clouds.faults import room, sightings, write_job
 from tests.conftest import require
 from tests.helpers import ROOT, config, read_rows, result_of, write_rows, write_ties
+from tests.report.reading import Page, path_places
 from tools.simulate import networks
 
 HOSTILE = ["<img src=x>", "=SUM(A1)", "../x", "</script><script>window.hacked=1</script>", "{{ 7 * 7 }}"]
@@ -61,7 +63,7 @@ def test_the_demo_report(show, tmp_path):
     assert page.locator("h2").first.inner_text() == "Pass"
     assert page.locator("svg.plan ellipse").count() == len(result.points)
     assert page.locator("#histogram rect").count() == 30 and page.locator("#convergence polyline").count() == 1
-    assert page.locator("#clouds img").evaluate("image => image.naturalWidth") == 960
+    assert page.locator("#clouds img").evaluate_all("all => all.map(image => image.naturalWidth)") == [960] * 4
     assert column(page, "scans", "RMS (mm)") == [f"{1000 * value:.2f}" for value in result.rms.values()]
     assert sorted(column(page, "check", "Point")) == ["T05", "T12"] and "RMSE" in page.inner_text("#check")
     assert all(digest in page.inner_text("#settings") for digest in result_of(tmp_path)["inputs"].values())
@@ -118,3 +120,47 @@ def test_a_job_without_redundancy_still_gets_a_page(show, tmp_path):
     gpa.run(config(tmp_path, ties=write_ties(tmp_path / "ties.csv", networks.complete(1, 3))))
     assert result_of(tmp_path / "out")["sigma0"] is None
     assert "no redundancy" in show(tmp_path / "out").inner_text(".figures")
+
+
+def test_the_page_opens_with_the_tolerance_and_can_be_signed(show, tmp_path):
+    heading = {"title": "Hall 3", "client": HOSTILE[0], "surveyor": "the survey office", "instrument": "a scanner"}
+    keys = {"ties": ROOT / "scans/yard/ties.csv", "control": ROOT / "scans/yard/control-utm.csv", "check": ["T08"]}
+    gpa.run(config(tmp_path, **keys, crs="EPSG:25832", sigma=0.001, tolerance=0.001, report=heading))
+    page = show(tmp_path / "out")
+    assert all(words in page.inner_text("header") for words in (*heading.values(), "UTM zone 32N", "0.9995"))
+    assert page.locator("h2").first.inner_text().startswith("Fail")
+    assert set(column(page, "tolerance", "Required (mm)")) == {"1.00"} and "T08" in column(page, "tolerance", "Where")
+    parts = ["tolerance", "signature", "control", "check", "plan", "scans", "appendix", "convergence"]
+    tops = [page.locator(f"#{part}").bounding_box()["y"] for part in parts]
+    assert tops == sorted(tops) and page.locator(".north").get_attribute("aria-label") == "North"
+
+
+def test_labels_do_not_collide_at_any_zoom(show, tmp_path):
+    write_ties(tmp_path / "ties.csv", networks.grid(400))
+    gpa.run(config(tmp_path, ties="ties.csv"))
+    page, counts = show(tmp_path / "out"), []
+    edges = "all => all.map(each => each.getBoundingClientRect()).map(r => [r.left, r.top, r.right, r.bottom])"
+    for _ in range(3):
+        boxes = np.array(page.locator(".plan .labels text").evaluate_all(edges))
+        boxes = boxes[boxes[:, 2] > boxes[:, 0]]
+        shared = np.minimum(boxes[:, None, 2:], boxes[:, 2:]) - np.maximum(boxes[:, None, :2], boxes[:, :2])
+        assert (shared > 1).all(axis=2).sum() == len(boxes)
+        counts.append(len(boxes))
+        page.click("[data-zoom='2']")
+    assert 100 < counts[0] < counts[-1] == 400
+
+
+def test_a_double_wall_shows_in_the_enlarged_section_and_on_the_plan(show, tmp_path):
+    clouds, poses = room(0, rays=12_000)
+    clouds["S2"] = clouds["S2"] + np.linalg.solve(poses["S2"][:3, :3], [0.03, 0.03, 0.03])
+    write_rows(
+        tmp_path / "ties.csv", "scan,point,x,y,z", [(scan, point, *xyz) for scan, point, xyz in sightings(poses)]
+    )
+    gpa.run(write_job(tmp_path, clouds, ties="ties.csv", sigma=0.001, tolerance=0.005))
+    worst = show(tmp_path / "out").locator("#details figure").first
+    heights = "all => all.map(each => each.getBBox()).map(box => box.y + box.height / 2)"
+    bands, ticks = (worst.locator(kind).evaluate_all(heights) for kind in (".dots", ".grid"))
+    step = float(worst.locator("svg text").last.text_content().split()[0])
+    assert "S2" in worst.inner_text() and np.ptp(bands) / np.ptp(ticks) * 2 * step == pytest.approx(30, abs=4)
+    plan = Page(tmp_path / "out/report.html").section("plan")
+    assert len(path_places(plan.find(".//path[@class='cloud within']"), 4)) == 1

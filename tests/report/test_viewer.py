@@ -13,7 +13,7 @@ from scipy.spatial import cKDTree
 
 import gpa
 from gpa.formats.run_folder import SavedRun
-from gpa.report.plan import scan_colour
+from gpa.report.sheet import scan_colour
 from tests.helpers import ROOT, config, process, read_with_open3d
 
 WORKSHOP = ROOT / "scans/workshop"
@@ -31,6 +31,18 @@ def test_the_screenshot_shows_every_scan_in_its_colour(demo, screen, tmp_path):
     pixels = np.asarray(Image.open(tmp_path / "a.png").convert("RGB")).reshape(-1, 3) / 255
     for scan in range(6):
         assert (np.abs(pixels - scan_colour(scan)).max(axis=1) < 0.02).sum() > 2000
+
+
+def test_the_screenshot_has_the_stations_names(screen, tmp_path):
+    ink = []
+    for name in ("S", "A long name "):
+        (tmp_path / "ties.csv").write_text((WORKSHOP / "ties.csv").read_text().replace("S0", name))
+        gpa.run(config(tmp_path, ties="ties.csv"))
+        assert (
+            process("-m", "gpa", "view", tmp_path / "out", "--screenshot", tmp_path / "a.png", env=screen).status == 0
+        )
+        ink.append((np.asarray(Image.open(tmp_path / "a.png").convert("L")) < 200).sum())
+    assert ink[1] > ink[0] + 2000
 
 
 def test_the_keys(demo, screen):

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from gpa.formats.tables.write import write_csv
 from gpa.geometry.arrays import Floats
 from gpa.geometry.transform import Transform
 from tools.simulate import aerial, target_sites
 from tools.simulate.block import photogrammetric_block
 from tools.simulate.scanner import Scan, Scanner
 from tools.simulate.scenes import workshop
+from tools.simulate.yard import write_table, write_yard
 
 # Somewhere in a UTM zone, so that the demo has coordinates that float32 would ruin.
 GRID_FROM_SITE = Transform.from_parts(
@@ -36,11 +36,6 @@ def write_ply(path: Path, scan: Scan) -> None:
     path.write_bytes("\n".join([*header, "end_header\n"]).encode() + records.tobytes())
 
 
-def _write_table(path: Path, names: dict[str, list[str]], xyz: Floats, **more: Floats) -> None:
-    write_csv(path, {**names, **dict(zip("xyz", xyz.round(5).T, strict=True)), **more})
-    path.write_text("# Simulated, not measured.\n" + path.read_text())
-
-
 def _write_truth(path: Path, poses: dict[str, Floats]) -> None:
     lines = [f" {json.dumps(name)}: {json.dumps(matrix.tolist())}" for name, matrix in poses.items()]
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
@@ -56,7 +51,7 @@ def write_workshop(folder: Path) -> None:
     for name, scan in scans.items():
         write_ply(folder / f"{name}.ply", scan)
     rows = [(name, target, xyz) for name, scan in scans.items() for target, xyz in scan.targets.items()]
-    _write_table(
+    write_table(
         folder / "ties.csv",
         {"scan": [row[0] for row in rows], "point": [row[1] for row in rows]},
         np.array([row[2] for row in rows]),
@@ -65,7 +60,7 @@ def write_workshop(folder: Path) -> None:
     xyz = GRID_FROM_SITE.apply([scene.targets[name] for name in known]) + random.normal(
         0, CONTROL_SIGMA, (len(known), 3)
     )
-    _write_table(folder / "control.csv", {"point": known}, xyz, sigma=np.full(len(known), CONTROL_SIGMA))
+    write_table(folder / "control.csv", {"point": known}, xyz, sigma=np.full(len(known), CONTROL_SIGMA))
     _write_truth(
         folder / "truth.json", {name: (GRID_FROM_SITE @ scan.world_from_scan).matrix for name, scan in scans.items()}
     )
@@ -81,7 +76,7 @@ def write_targets(folder: Path) -> None:
     known = ["B1", "B2", "B3", "B4", "B6"]
     xyz = GRID_FROM_SITE.apply([site.scene.targets[name] for name in known])
     xyz += random.normal(0, CONTROL_SIGMA, xyz.shape)
-    _write_table(folder / "control.csv", {"point": known}, xyz, sigma=np.full(len(known), CONTROL_SIGMA))
+    write_table(folder / "control.csv", {"point": known}, xyz, sigma=np.full(len(known), CONTROL_SIGMA))
     _write_truth(
         folder / "truth.json", {name: (GRID_FROM_SITE @ scan.world_from_scan).matrix for name, scan in scans.items()}
     )
@@ -91,8 +86,8 @@ def write_block(folder: Path) -> None:
     block, control = photogrammetric_block()
     folder.mkdir(parents=True, exist_ok=True)
     models, points = [f"M{scan + 1}" for scan in block.scan], [f"{point + 1:03}" for point in block.point]
-    _write_table(folder / "ties.csv", {"scan": models, "point": points}, block.xyz)
-    _write_table(folder / "control.csv", {"point": [f"{point + 1:03}" for point in control]}, block.points[control])
+    write_table(folder / "ties.csv", {"scan": models, "point": points}, block.xyz)
+    write_table(folder / "control.csv", {"point": [f"{point + 1:03}" for point in control]}, block.points[control])
     _write_truth(folder / "truth.json", {f"M{scan + 1}": matrix for scan, matrix in enumerate(block.world_from_scan)})
 
 
@@ -111,3 +106,4 @@ if __name__ == "__main__":
     write_targets(root / "targets")
     write_block(root / "block")
     write_aerial(root / "aerial")
+    write_yard(root / "yard")

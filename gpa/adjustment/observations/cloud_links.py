@@ -105,6 +105,7 @@ class CloudLink:
     sliding: bool = False
     rejected: str | None = None  # the reason
     is_contradicted: bool = False  # one has a wall where the other saw through, or their targets hold them apart
+    beyond_noise: float | None = None  # how far the surfaces lie apart, less what the scans' noise accounts for
     seen_through: float | None = None  # the share of their surface that lies so
 
 

@@ -30,6 +30,14 @@ class Precision:
         if (self._block.survey.clouds and not len(self._block.observations[0])) or self._block.survey.self_weighted:
             self._variance = max(self._variance, 1.0)
 
+    def __repr__(self) -> str:
+        parts, unit = [f"{len(self._block.points):,} points, {len(self._block.scans):,} scans"], self._units.length.name
+        if len(longest := self.ellipsoids()[0][:, 0]):
+            parts.append(
+                f"95% semi-major axes {np.median(longest):.2g} {unit} (median), {longest.max():.2g} {unit} (largest)"
+            )
+        return f"<gpa.Precision: {'; '.join(parts)}>"
+
     @cached_property
     def _cofactors(self) -> tuple[Floats, Floats]:
         cofactors = self.reliability.cofactors
@@ -80,7 +88,7 @@ class Precision:
         """What a scan's covariance is of: its matrix's translation, small turns about the world's axes, log-scales."""
         return self._state.poses.model.parameters
 
-    def _covariances_at(self, places: Floats) -> Floats:
+    def covariances_at(self, places: Floats) -> Floats:
         """Each scan's covariance, its shift taken at a place in its own frame."""
         poses = self._state.poses
         change = np.tile(np.eye(len(poses.model.terms)), (len(places), 1, 1))
@@ -99,12 +107,12 @@ class Precision:
     @cached_property
     def scan_covariances(self) -> Floats:
         """(scans, parameters, parameters), in the order of the result's transforms."""
-        return self._covariances_at(np.zeros_like(self._block.centres))
+        return self.covariances_at(np.zeros_like(self._block.centres))
 
     @cached_property
     def station_covariances(self) -> Floats:
         """As `scan_covariances`, at the stations."""
-        return self._covariances_at(stations_in_scans(self._block.centres, self._block.radii))
+        return self.covariances_at(stations_in_scans(self._block.centres, self._block.radii))
 
     @cached_property
     def points(self) -> dict[str, Floats]:

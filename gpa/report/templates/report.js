@@ -55,8 +55,7 @@ function zoomBy(factor) {
   Object.assign(view, zoom === 1 ? whole : centred);
   figure.style.setProperty("--zoom", zoom);
   figure.classList.toggle("too-long", zoom * longestBar > 1);
-  plan.classList.toggle("near", zoom >= 2);
-  plan.classList.toggle("close", zoom >= 4);
+  for (const label of plan.querySelectorAll("[data-from]")) label.setAttribute("display", zoom < label.dataset.from ? "none" : "inline");
 }
 for (const button of figure.querySelectorAll("[data-zoom]")) {
   button.addEventListener("click", () => zoomBy(Number(button.dataset.zoom)));

@@ -1,0 +1,81 @@
+"""Each kind of evidence against the tolerance, with errors of known size."""
+
+import numpy as np
+import pytest
+from scipy.stats import chi2
+
+import gpa
+from tests.clouds.faults import room, sightings
+from tests.faults import CHECK, CONTROL, SIGMA, block
+from tests.helpers import cli, config, result_of, write_ties
+from tools.simulate import networks
+
+
+def achieved(result):
+    return {each.name: each for each in result.tolerance}
+
+
+def missed(result):
+    return [each.name for each in result.tolerance if not each.is_met]
+
+
+def with_control(moved_point, by, sigma=None, **keys):
+    network = block(0)
+    network.points[moved_point] += by
+    control = network.control([*CONTROL, *CHECK], sigma)
+    return gpa.adjust(network.ties(), control=control, check=[f"P{point}" for point in CHECK], **keys)
+
+
+def test_a_long_loop_that_passes_every_test_fails_by_its_far_station():
+    network = networks.ring(60)
+    assert gpa.adjust(network.ties()).tolerance == []
+    result = gpa.adjust(network.ties(), tolerance=0.005)
+    stations = achieved(result)["95% precision of the stations"]
+    largest = {name: np.linalg.eigvalsh(own[:3, :3])[-1] for name, own in result.precision.scans.items()}
+    assert result.verdict == "fail" and stations.where == max(largest, key=largest.get)
+    assert stations.achieved == pytest.approx(np.sqrt(chi2.ppf(0.95, 3) * largest[stations.where]), rel=0.02)
+    assert gpa.adjust(network.ties(), tolerance=2 * stations.achieved).verdict != "fail"
+
+
+@pytest.mark.parametrize(("error", "expected"), [(0.0, []), (0.02, ["check points"])])
+def test_a_check_point(error, expected):
+    result = with_control(CHECK[0], [0, error, 0], tolerance=0.01)
+    assert missed(result) == expected and (result.verdict == "fail") == bool(expected)
+    assert achieved(result)["check points"].achieved == pytest.approx(error, abs=1.5 * SIGMA)
+
+
+def test_fixed_control_shows_how_far_the_scans_miss_it():
+    result = with_control(CONTROL[1], [0.03, 0, 0], tolerance=0.01, blunders="keep")
+    worst = achieved(result)["control misfits"]
+    assert worst.where == f"P{CONTROL[1]}" and 0.015 < worst.achieved < 0.03 and result.verdict == "fail"
+
+
+@pytest.mark.parametrize("shift", [0.0, 0.02])
+def test_a_gap_counts_only_beyond_the_noise(shift):
+    clouds, poses = room(0, rays=8000)
+    random = np.random.default_rng(0)
+    clouds = {name: xyz + random.normal(0, 0.006, xyz.shape) + shift * (name == "S2") for name, xyz in clouds.items()}
+    ties = gpa.Ties(*zip(*sightings(poses), strict=True), sigma=0.0005)
+    result = gpa.register(clouds, poses, ties=ties, fixed="posed", tolerance=0.004, threads=1)
+    gaps = achieved(result)["cloud gaps beyond the noise"]
+    assert min(link.gap for link in result.links) > 0.004
+    assert gaps.is_met == (not shift) and ("S2" in gaps.where or not shift)
+
+
+def test_a_precision_that_is_unknown_meets_no_tolerance():
+    result = gpa.adjust(gpa.Ties(["a", "b"], ["P", "P"], np.eye(3)[:2]), model="translation", tolerance=1.0)
+    assert result.verdict == "fail" and "unknown" in " ".join(result.findings)
+
+
+def test_a_failure_is_stored_and_leaves_the_exit_status(tmp_path):
+    write_ties(tmp_path / "ties.csv", block(0))
+    ran = cli("run", config(tmp_path, ties="ties.csv", sigma=SIGMA, tolerance=0.001, output={"units": "mm"}))
+    stored = result_of(tmp_path / "out")
+    assert (ran.status, stored["verdict"]) == (0, "fail") and "not met" in ran.out
+    assert {(each["required"], each["met"]) for each in stored["tolerance"]} == {(1.0, False)}
+
+
+@pytest.mark.parametrize("tolerance", [0, -1, float("nan")])
+def test_a_tolerance_must_be_a_length(tolerance):
+    with pytest.raises(gpa.InputError, match="tolerance"):
+        gpa.adjust(block(0).ties(), tolerance=tolerance)

@@ -1,0 +1,45 @@
+"""What a notebook shows, and what it can take away."""
+
+import sys
+
+import numpy as np
+import pytest
+
+import gpa
+from tests.faults import CHECK, CONTROL, SIGMA, block
+from tests.report.reading import Page, text
+
+
+@pytest.fixture(scope="module")
+def job():
+    network = block(0)
+    ties, control = network.ties(), network.control([*CONTROL, *CHECK], SIGMA)
+    return network, ties, control, gpa.adjust(ties, control=control, check=["P6", "P7"], tolerance=0.01)
+
+
+def test_the_reprs_say_what_they_hold(job):
+    _, ties, control, result = job
+    assert "50 sightings" in repr(ties) and "7 points" in repr(control)
+    assert "pass" in repr(result) and "5 scans" in repr(result) and "10 points" in repr(result.precision)
+
+
+def test_the_tables_go_to_pandas(job):
+    network, ties, control, result = job
+    points = result.to_pandas().set_index("point").loc[[f"P{point}" for point in range(10)]]
+    assert points[["x", "y", "z"]].to_numpy() == pytest.approx(network.points, abs=3 * SIGMA)
+    counts = {"scans": 5, "residuals": 55, "control": 5, "check": 2, "rejected": 0, "links": 0, "tolerance": 4}
+    assert {name: len(result.to_pandas(name)) for name in counts} == counts
+    assert np.array_equal(ties.to_pandas()[["x", "y", "z"]], network.xyz) and len(control.to_pandas()) == 7
+
+
+def test_pandas_is_not_needed(job, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    assert len(job[3].table("scans")["scan"]) == 5
+    with pytest.raises(gpa.GpaError, match="pip install pandas"):
+        job[3].to_pandas()
+
+
+def test_a_result_from_arrays_writes_its_report(job, tmp_path):
+    job[3].write_report(tmp_path / "yard.html", client="<A & B>")
+    page = Page(tmp_path / "yard.html")
+    assert "<A & B>" in text(page.section("title-block")) and list(page.tables)[:2] == ["control", "check"]
