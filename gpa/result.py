@@ -18,7 +18,7 @@ from gpa.adjustment.planar import InThePlane
 from gpa.adjustment.statistics.precision import Precision
 from gpa.adjustment.statistics.rejections import Rejection
 from gpa.adjustment.tolerance import Criterion
-from gpa.errors import GpaError, choice, listing
+from gpa.errors import GpaError, listing
 from gpa.findings import Finding
 from gpa.geometry.arrays import Floats
 from gpa.geometry.transform import Transform
@@ -117,9 +117,9 @@ class Result:
 
     def table(self, name: str = "points") -> dict[str, Any]:
         """By column: `points`, `scans`, `residuals`, `control`, `check`, `rejected`, `links` or `tolerance`."""
-        from gpa.formats.columns import TABLES
+        from gpa.formats.columns import columns_of
 
-        return TABLES[choice("the table", name, list(TABLES))](self._adjustment)
+        return columns_of(name, self._adjustment)
 
     def to_pandas(self, name: str = "points") -> Any:
         """The same as a DataFrame."""

@@ -425,3 +425,9 @@ def targets_nearly_in_a_row(wrong=True, seed=0):
 
 def tolerance_too_tight(wrong=True, seed=0):
     return gpa.adjust(block(seed).ties(), tolerance=0.001 if wrong else 0.02)
+
+
+def tolerance_for_models_of_any_size(wrong=True, seed=0):
+    network = block(seed, model="similarity")
+    control = None if wrong else network.control(CONTROL, SIGMA)
+    return gpa.adjust(network.ties(), model="similarity", control=control, tolerance=0.1)

@@ -30,6 +30,7 @@ CASES = [
     ("scans-unregistered", faults.too_few_points, "S4", ""),
     ("not-converged", faults.slow_solver, "", ""),
     ("tolerance-exceeded", faults.tolerance_too_tight, "", ""),
+    ("tolerance-without-scale", faults.tolerance_for_models_of_any_size, "", ""),
     ("too-large-to-test", faults.too_little_memory, "", ""),
     ("heights-all-zero", faults.plane_survey_with_a_z_column, "", ""),
     ("may-be-mirrored", faults.planar_scans_that_meet_along_a_line, "S3 S4", ""),

@@ -283,7 +283,7 @@ class Adjustment:
 
     @cached_property
     def findings(self) -> list[Finding]:
-        return one_for_each_cause([*tolerance_findings(self.criteria), *findings_about(self)])
+        return one_for_each_cause([*tolerance_findings(self), *findings_about(self)])
 
     @cached_property
     def criteria(self) -> list[Criterion]:
@@ -341,12 +341,17 @@ class Adjustment:
 
     @cached_property
     def station_semi_axes(self) -> Floats:
-        """The longest of each station's 95% ellipsoid. A photogrammetric model has no station, so its middle serves."""
+        """The longest of each station's 95% ellipsoid.
+
+        Its middle serves for a photogrammetric model, and for scans that came in one site's coordinates.
+        """
         if self.reliability is None:
             return np.full(len(self.scans), np.nan)
-        covariances = self.precision.station_covariances[:, :3, :3].copy()
-        if (is_a_model := np.isin(self.scans, self.block.survey.self_weighted)).any():
-            covariances[is_a_model] = self.precision.covariances_at(self.block.centres)[is_a_model, :3, :3]
+        block, covariances = self.block, self.precision.station_covariances[:, :3, :3].copy()
+        shares_its_origin = lengths(self.stations - np.median(self.stations, axis=0)) < block.radii / 10
+        has_none = shares_its_origin & (shares_its_origin.sum() > 1) & (lengths(block.centres) > block.radii)
+        if (has_none := has_none | np.isin(self.scans, block.survey.self_weighted)).any():
+            covariances[has_none] = self.precision.covariances_at(block.centres)[has_none, :3, :3]
         longest = np.linalg.eigvalsh(np.nan_to_num(covariances))[:, -1] + 0 * covariances[:, 0, 0]
         return self.precision.confidence_factor(self.block.dimension) * np.sqrt(np.maximum(longest, 0.0))
 

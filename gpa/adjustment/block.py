@@ -16,7 +16,7 @@ from gpa.adjustment.survey import Survey
 from gpa.geometry.arrays import Bools, Floats, Groups, Ints, lengths, times, transposed
 from gpa.geometry.frame import Frame
 from gpa.geometry.models import Models
-from gpa.geometry.models.model import TILTS, Model
+from gpa.geometry.models.model import SCALE, TILTS, Model
 from gpa.geometry.poses import Poses
 from gpa.geometry.transform import homogeneous, moved
 from gpa.network.seed import STATION_REACH, Seed
@@ -239,6 +239,12 @@ class Block(Problem):
         size = max(float(reach) / scale, np.abs(self.centres).max())
         reductions = 0.0 if self.survey.frame.is_plain else REDUCED_TO**2 * self.world_weight
         return rounding_variance(size, self.radius / scale, self.typical_weight) + reductions
+
+    @property
+    def has_a_scale(self) -> bool:
+        """Whether anything says how long a metre is."""
+        is_given = self.reference is None or self.is_datum.sum() > 1 or self.datum_kinds or self.survey.options.poses
+        return bool(is_given or self.lacking(SCALE).any())
 
     def starting_state(self, kept: Bools, poses: Poses) -> State:
         """A start for Gauss-Newton on the kept rows.

@@ -69,7 +69,8 @@ class Options:
         for sigma in filter(lambda sigma: sigma is not None, [self.level_arcsec, *self.scan_levels.values()]):
             if not isinstance(sigma, Real) or not 0 < float(sigma) < np.inf:
                 raise InputError(f"level_arcsec: {sigma!r} will not do; give a positive sigma in arc-seconds")
-        if self.tolerance is not None and not (isinstance(self.tolerance, Real) and 0 < self.tolerance < np.inf):
+        is_a_length = isinstance(self.tolerance, Real) and self.tolerance is not True and 0 < self.tolerance < np.inf
+        if self.tolerance is not None and not is_a_length:
             raise InputError(f"tolerance: {self.tolerance!r} will not do; give a positive length in metres")
         if not 0 < self.significance < 1:
             raise InputError(f"significance is {self.significance}; give a probability between 0 and 1")

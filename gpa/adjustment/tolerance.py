@@ -57,12 +57,17 @@ def _evidence(adjustment: "Adjustment") -> Iterator[tuple[str, Sequence[str], Fl
     yield "95% precision of the points", points[is_meant].tolist(), adjustment.semi_axes[is_meant, 0]
 
 
-def tolerance_findings(found: list[Criterion]) -> Iterator[Finding]:
-    if missed := [each for each in found if not each.is_met]:
+def tolerance_findings(adjustment: "Adjustment") -> Iterator[Finding]:
+    if missed := [each for each in adjustment.criteria if not each.is_met]:
         words = "; ".join(
             f"the {each.name} "
-            + ("is unknown" if each.achieved is None else f"at {each.where}, with {1000 * each.achieved:.1f} mm")
+            + ("is unknown" if each.achieved is None else f"at {each.where}, with {1000 * each.achieved:.2f} mm")
             for each in missed
         )
         fault = f"the tolerance of {1000 * missed[0].required:g} mm is not met ({words})"
-        yield Finding("tolerance-exceeded", fault, "add targets, loops or control there")
+        is_weak = all("precision" in each.name for each in missed)
+        remedy = "add targets, loops or control there" if is_weak else "look for an error there"
+        yield Finding("tolerance-exceeded", fault, remedy)
+    if adjustment.criteria and not adjustment.block.has_a_scale:
+        fault = f"nothing gives the job a scale, so the tolerance holds only if {adjustment.reference} is true to scale"
+        yield Finding("tolerance-without-scale", fault, "add control or distances")

@@ -11,7 +11,7 @@ from gpa.clouds.scans import Scans
 from gpa.clouds.verify import Checked, best_twist, check
 from gpa.errors import listing
 from gpa.findings import Finding
-from gpa.geometry.arrays import Bools, Floats, rms
+from gpa.geometry.arrays import Bools, Floats, lengths, rms, times, transposed
 from gpa.geometry.moments import trace
 from gpa.geometry.transform import Transform
 
@@ -19,6 +19,8 @@ _FEWEST_PROBES = 60  # for a pair's offset; it has seven unknowns
 # A cloud is off its targets beyond this many of their sigmas, which is more than a pose from them errs.
 _TIE_SIGMAS = 3.0
 _FEWEST_TARGETS = 3
+_BEYOND_CHANCE = 3.0  # sigmas
+_FIRM = 0.02  # the share of the surfaces that must face a direction; fewer may be one thing that moved
 _MEDIAN_OF_NOISE = 0.6745  # of a normal error's size, in its sigmas
 # Times the job's usual distance from a target to the nearest sample, or times their spacing if that is more.
 _FAR_FROM_A_TARGET = 5.0
@@ -40,7 +42,9 @@ def verify_delivery(adjustment: Adjustment, scans: Scans) -> Adjustment:
 
     is_off, offsets = np.zeros(len(checked.first), bool), _offsets(scans, checked)
     # A median hides a shift that only one wall shows, and one motion cannot remove a scanner's distortion.
-    beyond_noise = np.maximum(offsets, checked.gap - _MEDIAN_OF_NOISE * _noise(scans, checked))
+    beyond_noise = np.max(
+        [offsets, _motions(scans, checked), checked.gap - _MEDIAN_OF_NOISE * _noise(scans, checked)], 0
+    )
     if has_targets := len(adjustment.block.observations[0]) > 0:
         is_off = offsets > _allowance(adjustment, scans, checked)
     is_bad = checked.is_contradicted | is_off
@@ -88,6 +92,21 @@ def _offsets(scans: Scans, checked: Checked) -> Floats:
     weight = trace(moments[..., :3, :3]).sum(axis=0)
     offsets = np.sqrt(np.maximum((removed * checked.scale**2).sum(axis=0), 0.0) / np.maximum(weight, 1.0))
     return np.where(weight >= _FEWEST_PROBES, offsets, 0.0)
+
+
+def _motions(scans: Scans, checked: Checked) -> Floats:
+    """By pair: the size of that motion itself, in the directions that the surfaces show beyond chance.
+
+    Floors and ceilings do not show a shift in plan, so they would more than halve its RMS distance.
+    """
+    moments, radii = checked.both.moments, scans.radii[[checked.first, checked.second]]
+    levers = np.where(np.arange(7) < 3, 1.0, radii[..., None])
+    holds, directions = np.linalg.eigh(moments[..., :7, :7] / levers[..., None] / levers[..., None, :])
+    weight = trace(moments[..., :3, :3])
+    holds = np.where(holds > np.maximum(_FIRM * weight, _FEWEST_PROBES / 3)[..., None], holds, np.inf)
+    sizes = np.abs(times(transposed(directions), moments[..., :7, 7] / levers)) / holds * checked.scale[..., None]
+    sizes = lengths(sizes * (sizes > _BEYOND_CHANCE * _noise(scans, checked)[:, None] / np.sqrt(holds)))
+    return (sizes * weight).sum(axis=0) / np.maximum(weight.sum(axis=0), 1.0)
 
 
 def _noise(scans: Scans, checked: Checked) -> Floats:

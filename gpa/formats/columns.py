@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpa.adjustment.adjustment import Adjustment
+from gpa.errors import choice
 from gpa.formats.tables.headings import AXES, UNIT_COLUMN
 from gpa.geometry.arrays import Floats
 from gpa.geometry.units import METRES, Units
@@ -60,6 +61,16 @@ def _of_records(records: Sequence[Any], names: str) -> dict[str, Any]:
     return {name: [getattr(each, name) for each in records] for name in names.split()}
 
 
+def _tolerance(adjustment: Adjustment) -> dict[str, Any]:
+    found = adjustment.delivered.criteria
+    return _of_records(found, "name required achieved where") | {"met": [each.is_met for each in found]}
+
+
+def columns_of(name: str, adjustment: Adjustment) -> dict[str, Any]:
+    columns = TABLES[choice("the table", name, list(TABLES))](adjustment)
+    return columns | unit_column(adjustment.delivered.units, len(next(iter(columns.values()))))
+
+
 TABLES: dict[str, Callable[[Adjustment], dict[str, Any]]] = {
     "points": point_columns,
     "scans": _scans,
@@ -70,5 +81,5 @@ TABLES: dict[str, Callable[[Adjustment], dict[str, Any]]] = {
     "links": lambda own: _of_records(
         own.delivered.links, "first second gap beyond_noise seen_through matches rejected"
     ),
-    "tolerance": lambda own: _of_records(own.delivered.criteria, "name required achieved where is_met"),
+    "tolerance": _tolerance,
 }

@@ -53,7 +53,7 @@ def labels(names: list[str], places: Floats) -> list[Label]:
         for x, y in marks:
             boxes.add((zoom * x - 4, zoom * y - 4, zoom * x + 4, zoom * y + 4))
     for name, (x, y) in zip(names, marks, strict=False):
-        text = name if len(name) <= _LONGEST else name[: _LONGEST - 1] + "…"
+        text = name if len(name) <= _LONGEST else f"{name[: _LONGEST // 2 - 1]}…{name[-_LONGEST // 2 :]}"
         width = _LETTER * sum(2 if unicodedata.east_asian_width(letter) in "WF" else 1 for letter in text)
         best: tuple[list[Box], tuple[int, int]] = [], _SIDES[0]
         for across, down in (side for side in _SIDES if 0 < x + side[0] * (width + _CLEAR) < WIDTH):

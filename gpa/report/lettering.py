@@ -1,5 +1,6 @@
 """Text as triangles, since Open3D's window draws no text of its own."""
 
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -13,11 +14,22 @@ _LONGEST = 40
 
 
 @cache
+def _font() -> Any:
+    """Pillow's own has no accented letters."""
+    from PIL import ImageFont
+
+    for name in ("DejaVuSans.ttf", "arial.ttf", "Arial Unicode.ttf", "LiberationSans-Regular.ttf"):
+        with suppress(OSError):
+            return ImageFont.truetype(name, _PIXELS)
+    return ImageFont.load_default(_PIXELS)
+
+
+@cache
 def _runs(text: str) -> Floats:
     """(n, 3): the start, the end and the height of each run of ink, in heights of a letter from the lower left."""
-    from PIL import Image, ImageDraw, ImageFont
+    from PIL import Image, ImageDraw
 
-    font = ImageFont.load_default(_PIXELS)
+    font = _font()
     image = Image.new("L", (int(font.getlength(text)) + 4, 2 * _PIXELS))
     ImageDraw.Draw(image).text((2, 0), text, 255, font, stroke_width=1)
     edges = np.diff((np.asarray(image) > 127).astype(int), axis=1, append=0)

@@ -15,7 +15,14 @@ from gpa.report import charts, plan, sections, tables
 from gpa.report.gallery import gallery
 from gpa.report.matrix import matrix
 from gpa.report.sheet import css_colour
-from gpa.report.words import coordinates_in_words, datum_in_words, global_test_in_words, millimetres, sigma0_in_words
+from gpa.report.words import (
+    coordinates_in_words,
+    datum_in_words,
+    direction_letters,
+    global_test_in_words,
+    millimetres,
+    sigma0_in_words,
+)
 from gpa.targets.sighted import Sighted
 
 # Rows in the page at first, and rows that it carries for sorting. The CSV files hold them all.
@@ -74,9 +81,11 @@ def _title_block(adjustment: Adjustment, heading: Mapping[str, str]) -> Iterator
     yield from ((key.capitalize(), heading[key]) for key in ("client", "surveyor", "instrument") if key in heading)
     code = f" ({crs.code})" if crs and crs.code.startswith("EPSG") else ""
     local = "that of the control" if adjustment.block.is_datum.any() else "local"
+    local += f", and in part of {adjustment.reference}" * bool(adjustment.block.is_datum.any() and adjustment.reference)
+    unscaled = "1 (ground)" if adjustment.block.has_a_scale else f"unknown; that of {adjustment.reference}"
     yield "Coordinate system", crs.name + code if crs else local
     yield "Unit", str(delivered.units)
-    yield "Scale factor", f"{scale.value:.7f}" if scale else "1 (ground)"
+    yield "Scale factor", f"{scale.value:.7f}" if scale else unscaled
     yield "Computed", f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC, by gpa {__version__}"
 
 
@@ -103,6 +112,7 @@ def _figures(adjustment: Adjustment) -> Iterator[tuple[str, str, str]]:
         remark = f"{counted(len(rows), 'sighting')} of {counted(len(adjustment.points), 'point')}"
         yield "RMS residual", f"{millimetres(size)} mm", f"{remark}; {len(adjustment.rejected):,} rejected"
         largest = adjustment.semi_axes[:, 0]
+        largest = largest[largest != 0] if largest.any() else largest  # fixed control has none
         remark = f"median semi-major axis; largest {millimetres(largest.max())} mm"
         yield "Point precision, 95%", f"{millimetres(float(np.median(largest)))} mm", remark
     if gaps := [link.gap or 0.0 for link in tables.used_links(adjustment)]:
@@ -111,7 +121,11 @@ def _figures(adjustment: Adjustment) -> Iterator[tuple[str, str, str]]:
     if adjustment.check.names:
         axes = slice(adjustment.block.dimension)
         rmse = " / ".join(map(millimetres, adjustment.check.rmse[axes]))
-        yield f"Check RMSE {' / '.join('xyz'[axes])}, mm", rmse, counted(len(adjustment.check.names), "check point")
+        yield (
+            f"Check RMSE {' / '.join(direction_letters(adjustment)[axes])}, mm",
+            rmse,
+            counted(len(adjustment.check.names), "check point"),
+        )
     components = adjustment.precision.variance_components if adjustment.reliability else {}
     if len(components) > 1:
         values = " / ".join(f"{each['sigma0']:.3g}" for each in components.values())

@@ -31,7 +31,7 @@ def network_plan(adjustment: Adjustment, cameras: Floats) -> dict:
     shared = adjustment.shared & (point >= 0)
     checked = adjustment.xyz[point[shared]] if shared.any() else adjustment.xyz
     centres = adjustment.state.poses.position + adjustment.block.origin
-    sheet = Sheet.fitting(np.concatenate([adjustment.stations, centres, checked, cameras]))
+    sheet = Sheet.fitting(np.concatenate([adjustment.stations, centres, checked, cameras]), adjustment)
     stations, points = sheet.place(adjustment.stations), sheet.place(adjustment.xyz)
     roles, links = np.array(adjustment.roles), adjustment.network.links
 

@@ -53,23 +53,29 @@ def pictures(adjustment: Adjustment, samples: Samples) -> Iterator[Picture]:
     colours = np.array([scan_colour(index_of[name]) for name in samples])
     scan = np.repeat(np.arange(len(samples)), list(map(len, samples.values())))
     box = np.quantile(every[:: len(every) // 200_000 + 1], [0.0005, 0.9995], axis=0)
-    sheet = Sheet.fitting(box)
+    sheet = Sheet.fitting(box, adjustment)
     remark = f"{sheet.view}. A sample of {len(every):,} points; darker where more of them fall."
     yield Picture("Plan", _shaded(sheet, every, colours, scan), sheet, remark)
     stations = adjustment.stations[(np.clip(adjustment.stations, *box) == adjustment.stations).all(axis=1)]
     through = np.median(every[:: len(every) // 200_000 + 1], axis=0)
     through = stations[np.argmin(lengths(stations - box.mean(axis=0)))] if len(stations) else through
-    place, units = adjustment.delivered.delivery.apply(through[None])[0], adjustment.delivered.units
     for axis, axes, title in ((2, [0, 1], "Horizontal"), (1, [0, 2], "Vertical"), (0, [1, 2], "Vertical")):
         apart = np.abs(every[:, axis] - through[axis])
         thickness = round_below(max(2 * float(np.quantile(apart[:: len(every) // 200_000 + 1], _IN_A_SECTION)), 1e-6))
-        inside, sheet = np.flatnonzero(apart <= thickness / 2), Sheet.fitting(box, axes)
-        unit = units.vertical if axis == 2 else units.horizontal
-        where = f"{'xyz'[axis]} = {place[axis]:.{7 if unit.is_angle else 2}f} {unit.name}"
+        inside, sheet = np.flatnonzero(apart <= thickness / 2), Sheet.fitting(box, adjustment, axes)
         remark = f"{sheet.view}. A slice {length_in_words(thickness)} thick."
         yield Picture(
-            f"{title} section at {where}", _dotted(sheet, every[inside], colours[scan[inside]]), sheet, remark
+            f"{title} section through ({_place_in_words(adjustment, through)})",
+            _dotted(sheet, every[inside], colours[scan[inside]]),
+            sheet,
+            remark,
         )
+
+
+def _place_in_words(adjustment: Adjustment, xyz: Floats) -> str:
+    x, y, z = adjustment.delivered.delivery.apply(xyz[None])[0]
+    decimals = 7 if adjustment.delivered.units.horizontal.is_angle else 2
+    return f"{x:.{decimals}f}, {y:.{decimals}f}, {z:.2f}"
 
 
 def _pixels(sheet: Sheet, xyz: Floats) -> tuple[np.ndarray, np.ndarray]:
@@ -149,8 +155,7 @@ def _detail(adjustment: Adjustment, samples: Samples, names: tuple[str, str]) ->
     ]
     step = round_below(reach[1] * 0.8)
     ticks = [(round(middle[1] + step * each * scale[1], 1), f"{1000 * step * each:g} mm") for each in (-1, 0, 1)]
-    decimals = 7 if adjustment.delivered.units.horizontal.is_angle else 2
-    place = ", ".join(f"{value:.{decimals}f}" for value in adjustment.delivered.delivery.apply(centre[None])[0])
+    place = _place_in_words(adjustment, centre)
     remark = (
         f"A {'horizontal' if is_a_wall else 'vertical'} section, {2 * reach[0]:.2g} m long, at ({place}), stretched "
         f"{-scale[1] / scale[0]:.0f} times across the surface. They lie {millimetres(abs(apart[row]))} mm apart here."

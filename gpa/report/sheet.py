@@ -1,15 +1,19 @@
 """What every drawing shares: its scale, its grid of coordinates, its north, and the scans' colours."""
 
 import colorsys
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from gpa.adjustment.adjustment import Adjustment
 from gpa.geometry.arrays import Floats
 from gpa.geometry.delivery import Delivery
+from gpa.report.words import direction_letters
 
 WIDTH = 960
 _TALLEST, _LOWEST, _MARGIN = 720, 260, 50
+_UPRIGHT = 0.996  # within 5°, as scanners stand and cameras do not
 _GRID_LINES = 4  # at least, across the sheet
 
 
@@ -49,17 +53,21 @@ class Sheet:
     centre: Floats
     scale: float
     height: int
+    directions: Sequence[str]  # the names of the world's axes
 
     @classmethod
-    def fitting(cls, xyz: Floats, axes: list[int] | None = None) -> "Sheet":
+    def fitting(cls, xyz: Floats, adjustment: Adjustment, axes: list[int] | None = None) -> "Sheet":
         low, high = xyz.min(axis=0), xyz.max(axis=0)
         extent, lowest = high - low, 0 if axes else _LOWEST
         # A frame whose z is not the vertical, such as a camera's, is drawn across its two widest axes.
-        axes = axes or ([0, 1] if extent[2] <= 2 * extent[:2].min() else sorted(np.argsort(-extent)[:2].tolist()))
+        is_level = adjustment.block.is_datum.any() or np.median(adjustment.state.poses.rotation[:, 2, 2]) > _UPRIGHT
+        is_flat = extent[2] <= 2 * extent[:2].min()
+        axes = axes or ([0, 1] if is_level or is_flat else sorted(np.argsort(-extent)[:2].tolist()))
         wide, tall = np.maximum(extent[axes], 1e-9 + 1e-6 * extent.max())
         margin = _MARGIN if lowest else _MARGIN // 4
         scale = float(min((WIDTH - 2 * _MARGIN) / wide, (_TALLEST - 2 * _MARGIN) / tall))
-        return cls(axes, (low + high) / 2, scale, max(round(tall * scale) + 2 * margin, lowest))
+        names = "xyz" if direction_letters(adjustment) == "xyz" else ("east", "north", "height")
+        return cls(axes, (low + high) / 2, scale, max(round(tall * scale) + 2 * margin, lowest), names)
 
     def place(self, xyz: Floats) -> Floats:
         return (xyz - self.centre)[:, self.axes] * [self.scale, -self.scale] + [WIDTH / 2, self.height / 2]
@@ -71,7 +79,7 @@ class Sheet:
 
     @property
     def view(self) -> str:
-        return f"{'xyz'[self.axes[0]]} to the right, {'xyz'[self.axes[1]]} up"
+        return f"{self.directions[self.axes[0]]} to the right, {self.directions[self.axes[1]]} up"
 
     def grid(self, delivery: Delivery) -> list[GridLine]:
         """Lines of round coordinates, as they are delivered. Each is labelled where it enters the sheet."""

@@ -15,10 +15,11 @@ from gpa.formats.output_folder import folders_apart
 from gpa.geometry.arrays import Floats, Groups, Ints, lengths
 from gpa.geometry.models.model import SCALE
 from gpa.geometry.weights import ARCSECOND
-from gpa.report.words import NONE, millimetres, number, weaker_check_in_words
+from gpa.report.words import NONE, direction_letters, millimetres, number, weaker_check_in_words
 
 # A heading, the values, and how a value becomes text. Columns without that are names.
 Column = tuple[str, Sequence | np.ndarray, Callable[[float], str] | None]
+_ROWS_IN_PRINT = 300  # as in report.js; a table that is cut short must begin with its worst rows
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,8 @@ def worst_first(values: Floats) -> Ints:
     return np.argsort(-np.nan_to_num(values, nan=-1.0), kind="stable")
 
 
-def by_axis(heading: str, values: Floats, form: Callable[[float], str]) -> list[Column]:
-    return [(heading.format(axis), column, form) for axis, column in zip("xyz", values.T, strict=False)]
+def by_axis(heading: str, values: Floats, form: Callable[[float], str], letters: str = "xyz") -> list[Column]:
+    return [(heading.format(axis), column, form) for axis, column in zip(letters, values.T, strict=False)]
 
 
 def coordinates(xyz: Floats, adjustment: Adjustment) -> list[Column]:
@@ -117,7 +118,10 @@ def scans(adjustment: Adjustment, most: int) -> Table:
         columns += by_axis("Scale" if uniform else "Scale {}", scales, "{:.7f}".format)[
             : 1 if uniform else adjustment.block.dimension
         ]
-    return table("scans", "Scans", columns, worst_first(badness) if len(adjustment.scans) > most else None, most)
+    if adjustment.criteria and (adjustment.station_semi_axes > adjustment.criteria[0].required).any():
+        badness = adjustment.station_semi_axes
+    order = worst_first(badness) if len(adjustment.scans) > min(most, _ROWS_IN_PRINT) else None
+    return table("scans", "Scans", columns, order, most)
 
 
 def models(adjustment: Adjustment, most: int) -> Table:
@@ -214,7 +218,7 @@ def points(adjustment: Adjustment, most: int) -> Table:
         ("Role", adjustment.roles, None),
         ("Sightings", adjustment.seen, count),
         *coordinates(adjustment.delivered.xyz, adjustment),
-        *by_axis("σ{} (mm)", sigmas[:, : adjustment.block.dimension], millimetres),
+        *by_axis("σ{} (mm)", sigmas[:, : adjustment.block.dimension], millimetres, direction_letters(adjustment)),
         ("95% semi-major (mm)", adjustment.semi_axes[:, 0], millimetres),
     ]
     if adjustment.reliability:
@@ -237,12 +241,15 @@ def observations(adjustment: Adjustment, kind: int, most: int) -> Table:
     letter, vectors = "v", np.where(np.isnan(residuals.vector[rows]), np.nan, offsets)
     if own.is_datum:  # whose residuals are zero if it is fixed
         letter, vectors, size = "d", adjustment.control_misfits, lengths(np.nan_to_num(adjustment.control_misfits))
+    letters = "xyz" if own.is_angular else direction_letters(adjustment)
     ends: list[tuple[str, object]] = [("Scan", residuals.scan)] * bool(own.scans)
     ends += [("Point", residuals.point), ("To", residuals.to)][: len(own.points)]
     columns: list[Column] = [
         *((heading, np.array(names, object)[rows], None) for heading, names in ends),
         *((heading, texts, None) for heading, texts in own.details().items()),
-        *by_axis(f"{letter}{{}} ({unit})", vectors, form)[: 2 if own.is_angular else adjustment.block.dimension],
+        *by_axis(f"{letter}{{}} ({unit})", vectors, form, letters)[
+            : 2 if own.is_angular else adjustment.block.dimension
+        ],
         ("Tilt (″)" if own.is_angular else "Length (mm)", size, form),
         (f"Misfit if freed ({unit})", np.where(unchecked, np.nan, misfit), form),
         ("Redundancy", tests.redundancy[rows], number),
@@ -250,7 +257,7 @@ def observations(adjustment: Adjustment, kind: int, most: int) -> Table:
         (f"MDB ({unit})", bias, form),
         ("Status", np.array(adjustment.status, object)[rows], None),
     ]
-    order = np.lexsort((-tests.statistic[rows], -size, ~adjustment.kept[rows]))
+    order = np.lexsort((-tests.statistic[rows], -size, ~adjustment.kept[rows] & (not own.is_datum)))
     note = "Each d is the given coordinate less the mean of where the scans put the point." * own.is_datum
     return table(own.title.lower(), own.title, columns, order, most, note)
 
@@ -263,7 +270,7 @@ def control(adjustment: Adjustment, most: int) -> list[Table]:
 def tolerance(adjustment: Adjustment) -> Table:
     found = adjustment.criteria
     columns: list[Column] = [
-        ("Worst of the", [each.name for each in found], None),
+        ("Held against it", [each.name for each in found], None),
         ("Required (mm)", [each.required for each in found], millimetres),
         ("Achieved (mm)", np.array([each.achieved for each in found], float), millimetres),
         ("Where", [each.where for each in found], None),
@@ -286,13 +293,13 @@ def by_kind(adjustment: Adjustment, most: int, *, of_scans: bool) -> list[Table]
 
 def check_points(adjustment: Adjustment, most: int) -> Table:
     check = replace(adjustment.check, residuals=adjustment.check.residuals[:, : adjustment.block.dimension])
-    size = lengths(np.nan_to_num(check.residuals))
+    size, letters = lengths(np.nan_to_num(check.residuals)), direction_letters(adjustment)
     columns: list[Column] = [
         ("Point", check.names, None),
-        *by_axis("d{} (mm)", check.residuals, millimetres),
+        *by_axis("d{} (mm)", check.residuals, millimetres, letters),
         ("Length (mm)", size, millimetres),
     ]
-    rmse = ", ".join(f"{axis} {millimetres(value)}" for axis, value in zip("xyz", check.rmse, strict=False))
+    rmse = ", ".join(f"{axis} {millimetres(value)}" for axis, value in zip(letters, check.rmse, strict=False))
     return table("check", "Check points", columns, worst_first(size), most, f"RMSE: {rmse} mm")
 
 

@@ -141,7 +141,7 @@ class Scene:
         if self.ties and not self.before:
             legend += [("ties", _TIE)] * bool((~run.is_control & (run.kinds == "")).any())
             legend += [("targets", _FOUND)] * bool((run.kinds != "").any())
-            legend += [("control", _CONTROL)] * bool(run.is_control.any())
+            legend += [("control and check points", _CONTROL)] * bool(run.is_control.any())
             legend += [(f"residuals x {self.exaggeration:g}", _RESIDUAL)] * bool(len(run.residuals))
         place = start - 1.8 * letter * _UP
         for words, colour in legend + [("pyramids: cameras", _STATION)] * bool(len(run.cameras)):

@@ -44,6 +44,11 @@ def global_test_in_words(adjustment: Adjustment) -> str:
     return f"global test: {'worse' if adjustment.sigma0 > 1 else 'better'} than the sigmas say (expected {bounds})"
 
 
+def direction_letters(adjustment: Adjustment) -> str:
+    """In a CRS, small vectors run east, north and up, wherever its own axes point."""
+    return "ENU" if adjustment.delivered.delivery.grid.linear_map is None else "xyz"
+
+
 def datum_in_words(adjustment: Adjustment) -> str:
     counts = {
         "control point": adjustment.kept[adjustment.block.is_datum].sum(),

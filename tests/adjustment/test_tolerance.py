@@ -75,7 +75,24 @@ def test_a_failure_is_stored_and_leaves_the_exit_status(tmp_path):
     assert {(each["required"], each["met"]) for each in stored["tolerance"]} == {(1.0, False)}
 
 
-@pytest.mark.parametrize("tolerance", [0, -1, float("nan")])
+@pytest.mark.parametrize("tolerance", [0, -1, True, float("nan")])
 def test_a_tolerance_must_be_a_length(tolerance):
     with pytest.raises(gpa.InputError, match="tolerance"):
         gpa.adjust(block(0).ties(), tolerance=tolerance)
+
+
+def test_a_shift_in_plan_counts_in_full_though_floor_and_ceiling_do_not_show_it():
+    clouds, poses = room(0, rays=20_000)
+    clouds["S2"] = clouds["S2"] + np.linalg.solve(poses["S2"][:3, :3], [0.008, 0, 0])
+    result = gpa.register(clouds, poses, fixed="posed", tolerance=0.005, threads=1)
+    sizes = {(link.first, link.second): link.beyond_noise for link in result.links}
+    assert sizes == pytest.approx({("S0", "S1"): 0, ("S0", "S2"): 0.008, ("S1", "S2"): 0.008}, abs=0.0015)
+
+
+def test_the_origin_of_site_coordinates_is_no_station():
+    network = block(0)
+    site = network.points + np.array([150, 100, 0])
+    noise = np.random.default_rng(0).normal(0, 0.0005, network.xyz.shape)
+    ties = gpa.Ties(network.scan_names, network.point_names, site[network.point] + noise, sigma=0.0005)
+    control = gpa.Control([f"P{point}" for point in CONTROL], site[CONTROL], sigma=0.001)
+    assert missed(gpa.adjust(ties, control=control, tolerance=0.004)) == []

@@ -226,7 +226,7 @@ def test_the_headline_figures(job):
         "Scans registered": (["5", "5"], datum_figures(own)),
         "σ0": ([sigma0_figure(own)], [*bounds_figures(own), str(own.redundancy)]),
         "RMS residual": ([mm(own.rms(*SCANS))], [str(len(each)) for each in (own.sightings, SEEN, own.rejected)]),
-        "Point precision, 95%": ([mm(np.median(largest))], [mm(max(largest))]),
+        "Point precision, 95%": ([mm(np.median([each for each in largest if each > 1e-9]))], [mm(max(largest))]),
     }
     if own.control:
         components = own.variance_components.values()

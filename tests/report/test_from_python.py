@@ -43,3 +43,22 @@ def test_a_result_from_arrays_writes_its_report(job, tmp_path):
     job[3].write_report(tmp_path / "yard.html", client="<A & B>")
     page = Page(tmp_path / "yard.html")
     assert "<A & B>" in text(page.section("title-block")) and list(page.tables)[:2] == ["control", "check"]
+
+
+def test_residuals_in_a_grid_that_points_south_and_west_are_headed_east_and_north(tmp_path):
+    network = block(0)
+    west_south_up = network.points * [-1, -1, 1] + [10_000, 2_900_000, 0]
+    west_south_up[6, 0] += 0.05
+    control = gpa.Control([f"P{point}" for point in range(7)], west_south_up[:7], sigma=SIGMA)
+    gpa.adjust(network.ties(), control=control, check=["P6"], crs="EPSG:2053").write_report(tmp_path / "r.html")
+    page = Page(tmp_path / "r.html")
+    assert float(page.tables["check"].rows[0]["dE (mm)"]) == pytest.approx(-50, abs=4)
+    assert "East to the right, north up" in text(page.section("plan"))
+
+
+def test_a_sloping_road_is_drawn_in_plan(tmp_path):
+    xyz = np.array([[x, 7.0 * (x % 20 > 0), 0.06 * x] for x in range(0, 300, 10)])
+    names = [f"P{point}" for point in range(len(xyz))]
+    ties = gpa.Ties(["a"] * 30 + ["b"] * 30, names * 2, np.vstack([xyz, xyz - xyz[-1]]))
+    gpa.adjust(ties, control=gpa.Control(names, xyz)).write_report(tmp_path / "r.html")
+    assert "x to the right, y up" in text(Page(tmp_path / "r.html").section("plan"))

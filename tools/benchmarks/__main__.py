@@ -4,9 +4,10 @@ import argparse
 import re
 from pathlib import Path
 
-from tools.benchmarks import blame, clouds, files, models, pairs, targets, ties, wrong_scans
+from tools.benchmarks import blame, clouds, files, models, pairs, targets, ties, whole_job, wrong_scans
 
 TABLES = {
+    "whole-job": whole_job.table,
     "gtsam": ties.against_gtsam,
     "shapes": ties.shapes,
     "solvers": ties.solvers,

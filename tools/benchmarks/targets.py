@@ -14,12 +14,12 @@ from gpa.geometry.transform import Transform
 from gpa.targets.find import find_targets
 from tools.benchmarks.measure import Timing, apart, markdown, timed
 from tools.benchmarks.target_trials import SOUGHT, figures, trial
+from tools.benchmarks.whole_job import write_scan
 from tools.simulate import networks, target_sites
-from tools.simulate.raster import RasterScanner, raster
+from tools.simulate.raster import RasterScanner
 from tools.simulate.shapes import Ellipsoid
 
 _TRIALS = range(1000, 1200)
-_STEP = np.sqrt(2 * np.pi * 5 * np.pi / 6 / 40e6)
 _SETTINGS = {
     "a beam of 4 to 13 mm": (None, None),
     "the same, moved into UTM": (None, Transform.from_parts(np.eye(3), [500_000, 5_800_000, 100])),
@@ -41,8 +41,6 @@ def accuracy() -> str:
 
 def write_large_scan(path: Path) -> None:
     """The workshop, with six bushes in it, since foliage is what costs most."""
-    import pye57
-
     random = np.random.default_rng(0)
     site = target_sites.workshop(random)
     bushes = [Ellipsoid((x, y, 1.2), (1.0, 1.0, 1.2), 0.3) for x in (5.0, 18.0, 27.0) for y in (4.0, 15.0)]
@@ -50,12 +48,7 @@ def write_large_scan(path: Path) -> None:
         replace(site.scene, shapes=[*site.scene.shapes, *bushes]),
         Transform.from_parts(np.eye(3), (12, 9, 1.6)),
     )
-    scans = (
-        RasterScanner(beam=(0.0, 0.0)).scan(scene, pose, part, random) for part in np.array_split(raster(_STEP), 80)
-    )
-    values = np.vstack([np.column_stack([scan.xyz, scan.intensity]).astype(np.float32) for scan in scans])
-    with pye57.E57(str(path), mode="w") as file:
-        file.write_scan_raw(dict(zip(("cartesianX", "cartesianY", "cartesianZ", "intensity"), values.T, strict=True)))
+    write_scan(path, scene, pose, 40e6)
 
 
 def _read(path: Path) -> tuple[Timing, str]:

@@ -12,10 +12,6 @@ import numpy as np
 
 import gpa
 from gpa.formats.tables.write import write_csv
-from gpa.geometry.arrays import Floats
-from gpa.geometry.models import Models
-from gpa.geometry.models.model import Rigid
-from gpa.network.union import Bodies, sequential_union
 from tools.benchmarks import tie_peers
 from tools.benchmarks.cloud_sets import DATA
 from tools.benchmarks.measure import Timing, apart, markdown, timed
@@ -42,17 +38,9 @@ def _ours(shape: tuple, blunders: str, covariances: bool = False, wrong: float =
     return replace(timing, value=(result.sum_of_squares, len(ties), len(result.rejected)))
 
 
-def _seed(network: networks.Network) -> Floats:
-    models = Models.of([Rigid()] * len(network.world_from_scan))
-    seeds = sequential_union(
-        Bodies(network.scan, network.point, network.xyz, np.ones(len(network.xyz)), models, len(network.points))
-    ).group_from_scan
-    return np.linalg.inv(seeds[0]) @ seeds
-
-
 def _gtsam(scans: int, marginals: bool) -> Timing:
     network = networks.grid(scans)
-    start, seconds = _seed(network), list[float]()
+    start, seconds = network.world_from_scan, list[float]()
 
     def solve() -> tie_peers.GtsamRun:
         run = tie_peers.gtsam_adjustment(network, start, marginals=marginals)

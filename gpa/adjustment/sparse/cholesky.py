@@ -35,7 +35,7 @@ class _Slab:
 
     def dense(self, blocks: Floats, nodes: int) -> Floats:
         """(3 points, nodes × block), from blocks stored as (n, 3, block)."""
-        slab = np.zeros((self.points, 3, nodes, blocks.shape[2]))
+        slab = np.zeros((self.points, 3, nodes, blocks.shape[2]), blocks.dtype)
         slab[self.point, :, self.node, :] = blocks.take(self.blocks, axis=0)
         return slab.reshape(3 * self.points, -1)
 
@@ -148,7 +148,7 @@ def _inverse_of_lower(triangle: Floats) -> Floats:
         # The transpose has no entry to pivot on, so this is plain back-substitution.
         return np.linalg.inv(triangle.T).T
     half = len(triangle) // 2
-    inverse = np.zeros(triangle.shape)
+    inverse = np.zeros_like(triangle)
     inverse[:half, :half] = top = _inverse_of_lower(triangle[:half, :half])
     inverse[half:, half:] = bottom = _inverse_of_lower(triangle[half:, half:])
     inverse[half:, :half] = -bottom @ (triangle[half:, :half] @ top)
@@ -182,7 +182,7 @@ class Factor:
                 dense = slab.dense(downdates, nodes)
                 front = dense.T @ dense if front is None else np.add(front, dense.T @ dense, out=front)
             if front is None:
-                front = np.zeros((nodes * block, nodes * block))
+                front = np.zeros((nodes * block, nodes * block), diagonal.dtype)
             blocks, first = front.reshape(nodes, block, nodes, block), np.arange(own // block)
             blocks[first, :, first, :] -= diagonal[step.front.start : step.front.stop]
             if len(step.links):

@@ -32,7 +32,8 @@ class Precision:
 
     def __repr__(self) -> str:
         parts, unit = [f"{len(self._block.points):,} points, {len(self._block.scans):,} scans"], self._units.length.name
-        if len(longest := self.ellipsoids()[0][:, 0]):
+        longest = self.ellipsoids()[0][:, 0]
+        if len(longest := longest[longest > 0]):  # fixed control has none
             parts.append(
                 f"95% semi-major axes {np.median(longest):.2g} {unit} (median), {longest.max():.2g} {unit} (largest)"
             )
