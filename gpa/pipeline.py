@@ -13,7 +13,7 @@ from gpa.formats.output_folder import folders_apart
 from gpa.job.clouds import add_cloud_links, check_clouds, check_files, export_clouds, prepare_clouds
 from gpa.job.job import Job
 from gpa.job.models import write_block
-from gpa.job.record import Record, checksum_inputs, write_config, write_record
+from gpa.job.record import Record, write_config, write_record
 from gpa.job.targets import find_in_clouds, name_points
 from gpa.photogrammetry.block import with_models
 from gpa.photogrammetry.checks import AdjustedBlock
@@ -28,10 +28,9 @@ if TYPE_CHECKING:
 
 def run_job(job: Job, progress: Progress) -> Adjustment:
     with job.executor(progress) as executor, job.folder.building() as folder:
-        checksums = checksum_inputs(job, executor)
         with job.file.locating(job.inputs, job.control_path):
+            job, found, checksums = find_in_clouds(job, executor)
             prepared = cache(partial(prepare_clouds, job, checksums, executor))
-            found = find_in_clouds(job, checksums, executor)
             observed, models = name_points(job, found, prepared, executor), None
             if job.models:
                 progress("Tying the models", 0, None)

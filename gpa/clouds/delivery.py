@@ -41,13 +41,11 @@ def verify_delivery(adjustment: Adjustment, scans: Scans) -> Adjustment:
     checked = check(scans, matrices, np.where(is_placed, len(scans), np.arange(len(scans))), usual_gap, matched)
 
     is_off, offsets = np.zeros(len(checked.first), bool), _offsets(scans, checked)
-    # A median hides a shift that only one wall shows, and one motion cannot remove a scanner's distortion.
-    beyond_noise = np.max(
-        [offsets, _motions(scans, checked), checked.gap - _MEDIAN_OF_NOISE * _noise(scans, checked)], 0
-    )
     if has_targets := len(adjustment.block.observations[0]) > 0:
         is_off = offsets > _allowance(adjustment, scans, checked)
-    is_bad = checked.is_contradicted | is_off
+    # A median hides a shift that only one wall shows, and one motion cannot remove a scanner's distortion.
+    apart = _motions(scans, checked), offsets * is_off, checked.gap - _MEDIAN_OF_NOISE * _noise(scans, checked)
+    is_bad, beyond_noise = checked.is_contradicted | is_off, np.max(apart, axis=0)
     is_listed = is_bad.copy()
     if not matched:
         overlap, least = checked.overlap.max(axis=0), scans.settings.min_overlap
@@ -103,7 +101,7 @@ def _motions(scans: Scans, checked: Checked) -> Floats:
     levers = np.where(np.arange(7) < 3, 1.0, radii[..., None])
     holds, directions = np.linalg.eigh(moments[..., :7, :7] / levers[..., None] / levers[..., None, :])
     weight = trace(moments[..., :3, :3])
-    holds = np.where(holds > np.maximum(_FIRM * weight, _FEWEST_PROBES / 3)[..., None], holds, np.inf)
+    holds = np.where(holds > np.maximum(_FIRM * weight, _FEWEST_PROBES / 7)[..., None], holds, np.inf)
     sizes = np.abs(times(transposed(directions), moments[..., :7, 7] / levers)) / holds * checked.scale[..., None]
     sizes = lengths(sizes * (sizes > _BEYOND_CHANCE * _noise(scans, checked)[:, None] / np.sqrt(holds)))
     return (sizes * weight).sum(axis=0) / np.maximum(weight.sum(axis=0), 1.0)

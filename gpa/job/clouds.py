@@ -81,9 +81,9 @@ def check_clouds(
 def export_clouds(job: Job, adjustment: Adjustment, folder: Path, executor: Executor) -> list[Exported]:
     output, clouds = job.config.output, job.clouds
     placed = [
-        Placed(name, clouds[name].stored, adjustment.transforms[name] @ clouds[name].scan_from_stored)
+        Placed(name, cloud.stored, adjustment.transforms[name] @ cloud.scan_from_stored, glance=cloud.glance)
         for name in adjustment.scans
-        if name in clouds
+        if (cloud := clouds.get(name))
     ]
     if not placed:
         return []
@@ -96,7 +96,7 @@ def export_clouds(job: Job, adjustment: Adjustment, folder: Path, executor: Exec
         output.merge,
         output.voxel,
         adjustment.block.survey.frame.delivery,
-        max(_POINTS_IN_THE_PICTURE // len(placed) + 1, _FEWEST_SAMPLES * (not job.matches_clouds)),
+        sample_size(job, len(placed)),
     )
     clouds_folder = (folder / CLOUDS).resolve()
     offset = None if output.offset is None else (output.offset[0], output.offset[1], output.offset[2])
@@ -112,6 +112,10 @@ def export_clouds(job: Job, adjustment: Adjustment, folder: Path, executor: Exec
     for leftover in (folder / CLOUDS).glob(f"{PARTIAL}*"):  # of a worker that died while writing
         leftover.unlink()
     return exported
+
+
+def sample_size(job: Job, scans: int) -> int:
+    return max(_POINTS_IN_THE_PICTURE // scans + 1, _FEWEST_SAMPLES * (not job.matches_clouds))
 
 
 def _not_copc(stem: str, taken: Collection[str]) -> str:

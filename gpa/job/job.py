@@ -7,6 +7,7 @@ from pathlib import Path
 
 from gpa.adjustment.observed import Observed
 from gpa.formats.clouds.cloud import Cloud, StoredScan
+from gpa.formats.clouds.glance import Glance
 from gpa.formats.output_folder import CACHE, OutputFolder
 from gpa.geometry.arrays import Floats
 from gpa.geometry.transform import Transform
@@ -35,6 +36,8 @@ class ScanCloud:
     @property
     def scan_from_file(self) -> Transform:
         return self.scan_from_stored @ self.units.to_metres
+
+    glance: Glance | None = None  # from the search for its targets
 
     def key(self, checksums: dict[Path, str]) -> str:
         """Names its content, for the cache."""

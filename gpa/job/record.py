@@ -1,5 +1,6 @@
 """The record of a run: what went in, and the results that came out."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -31,11 +32,11 @@ class Record:
     models: ModelBlock | None
 
 
-def checksum_inputs(job: Job, executor: Executor) -> dict[Path, str]:
-    """Workers take the clouds. The config and the tables need not be on shared storage."""
-    clouds = list(dict.fromkeys(cloud.stored.path for cloud in job.clouds.values()))
+def checksum_inputs(job: Job, executor: Executor, but: Collection[Path] = ()) -> dict[Path, str]:
+    """Workers take the clouds. The config and the tables need not be on shared storage. `but` are left empty."""
+    clouds = list(dict.fromkeys(cloud.stored.path for cloud in job.clouds.values() if cloud.stored.path not in but))
     digests = dict(zip(clouds, executor.map("Checksums", sha256, [(path,) for path in clouds]), strict=True))
-    return {path: digests.get(path) or sha256(path) for path in job.inputs}
+    return {path: "" if path in but else digests.get(path) or sha256(path) for path in job.inputs}
 
 
 def write_config(job: Job, adjustment: Adjustment, folder: Path) -> str:

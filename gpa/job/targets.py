@@ -1,6 +1,8 @@
 """The steps that give a job its ties: finding the targets in its clouds, and matching points by their geometry."""
 
+from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,10 +11,15 @@ import numpy as np
 
 from gpa.adjustment.observed import Observed
 from gpa.formats.clouds.brightness import with_brightness
+from gpa.formats.clouds.glance import Glance, Watched
+from gpa.formats.files import sha256
 from gpa.geometry.arrays import Floats
 from gpa.geometry.weights import covariances
+from gpa.job.clouds import sample_size
 from gpa.job.job import Job, ScanCloud
+from gpa.job.record import checksum_inputs
 from gpa.job.tables import as_sigma
+from gpa.runtime import memory
 from gpa.runtime.cache import Cache
 from gpa.runtime.executor import Executor
 from gpa.targets.find import Found, find_targets
@@ -23,21 +30,44 @@ from gpa.targets.target import Sought
 if TYPE_CHECKING:
     from gpa.clouds.scans import Scans
 
-_HEAVY = 20_000_000  # points; a scan is held at 16 bytes each
+_BYTES_A_POINT = 40  # while a scan is searched; it is held at 16
 
 
-def find_in_clouds(job: Job, checksums: dict[Path, str], executor: Executor) -> dict[str, Found]:
+def find_in_clouds(job: Job, executor: Executor) -> tuple[Job, dict[str, Found], dict[Path, str]]:
+    """The job with what the search has seen of its clouds; the targets; and the checksums of the inputs.
+
+    A file of one scan gets its checksum just before it is searched, so that storage delivers it once for both.
+    """
     if job.sought is None:
-        return {}
+        return job, {}, checksum_inputs(job, executor)
     clouds = {name: cloud for name, cloud in job.clouds.items() if name not in job.models}  # whose scale is unknown
-    tasks = [(cloud, job.sought, job.cache, cloud.key(checksums)) for cloud in clouds.values()]
-    heavy = any((cloud.stored.records or 0) > _HEAVY for cloud in job.clouds.values())
-    return dict(zip(clouds, executor.map("Finding targets", _find, tasks, heavy=heavy), strict=True))
+    scans_in = Counter(cloud.stored.path for cloud in clouds.values())
+    checksums = checksum_inputs(job, executor, but={path for path, count in scans_in.items() if count == 1})
+    tasks = [
+        (cloud, job.sought, sample_size(job, len(clouds)), job.cache, checksums[cloud.stored.path])
+        for cloud in clouds.values()
+    ]
+    largest = max((cloud.stored.records or 0 for cloud in clouds.values()), default=0)
+    heavy = executor.threads * largest * _BYTES_A_POINT > memory.most_bytes()
+    found, seen = {}, dict(job.clouds)
+    for name, (own, glance, checksum) in zip(
+        clouds, executor.map("Finding targets", _find, tasks, heavy=heavy), strict=True
+    ):
+        found[name], seen[name], checksums[seen[name].stored.path] = own, replace(seen[name], glance=glance), checksum
+    return replace(job, clouds=seen), found, checksums
 
 
-def _find(cloud: ScanCloud, sought: Sought, cache: Cache, key: str) -> Found:
-    chunks = partial(with_brightness, cloud.stored, cloud.scan_from_file)
-    return cache.call((key, sought), find_targets, chunks, sought, cloud.scan_from_stored.translation)
+def _find(
+    cloud: ScanCloud, sought: Sought, samples: int, cache: Cache, checksum: str
+) -> tuple[Found, Glance | None, str]:
+    key = cloud.key({cloud.stored.path: (checksum := checksum or sha256(cloud.stored.path))})
+    return *cache.call((key, sought, samples), _targets, cloud, sought, samples), checksum
+
+
+def _targets(cloud: ScanCloud, sought: Sought, samples: int) -> tuple[Found, Glance | None]:
+    watched = Watched(cloud.stored, samples)
+    chunks = partial(with_brightness, watched.scan if cloud.stored.is_e57 else cloud.stored, cloud.scan_from_file)
+    return find_targets(chunks, sought, cloud.scan_from_stored.translation), watched.glance
 
 
 def name_points(job: Job, found: dict[str, Found], prepared: "Callable[[], Scans]", executor: Executor) -> Observed:

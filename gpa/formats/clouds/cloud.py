@@ -18,6 +18,7 @@ from gpa.geometry.units import METRES, Units
 
 # Small enough to stay in the processor's cache while it is moved.
 CHUNK = 100_000
+MARKED_INVALID = np.inf  # the x of a point that its file marks so
 COLOURS = ("red", "green", "blue")
 NORMALS = ("nx", "ny", "nz")
 

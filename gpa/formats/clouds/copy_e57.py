@@ -12,10 +12,15 @@ from gpa.errors import counted, listing
 from gpa.formats.clouds import e57_tree as tree
 from gpa.formats.clouds.cloud import NORMALS, Cloud, NoReturns, cut_short
 from gpa.formats.clouds.e57 import CARTESIAN, FIELD_NAMES, SPHERICAL, STATES, cloud_of, opened, root_extras
+from gpa.formats.clouds.e57_pages import Records, movable_records
+from gpa.formats.clouds.glance import glance_at
 from gpa.formats.clouds.stream import Outlet, Placed, Sampler, empty_cloud
+from gpa.geometry.arrays import Floats
 from gpa.geometry.transform import Transform, nearest_rotation
 
 _NO_RETURN = 2  # an invalid state: neither the direction nor the range means anything
+# pye57 reads a scan without invalid states only on request. Adding them to a larger one takes too long.
+_MOST_TO_GIVE_A_STATE = 1_000_000
 _NORMALS = [theirs for theirs, ours in FIELD_NAMES.items() if ours in NORMALS]
 _ONLY_TO_LOOK_AT = {"visualReferenceRepresentation"}
 
@@ -33,6 +38,7 @@ class Copier:
     outlet: Outlet
     file: Any
     _copied: dict[Path, dict[str, tuple[str, Transform, Moved]]] = field(default_factory=dict)  # by file and old GUID
+    to_fill: dict[int, tuple[Path, Records]] = field(default_factory=dict)  # by scan: the records that it still lacks
 
     def copy_scan(self, placed: Placed, name: str, moved: Moved) -> None:
         from pye57 import libe57
@@ -65,7 +71,8 @@ class Copier:
                     {"intensityLimits": tree.limits({"intensity": placed.scan.meaning.intensity or (0.0, 1.0)})},
                     file,
                 )
-            self._copy_points(placed, old["points"], new, moved)
+            if moved.change or not self._leave_the_records_for_later(placed, old["points"], new):
+                self._copy_points(placed, old["points"], new, moved)
         self._copied.setdefault(placed.scan.path, {})[old_guid] = guid, placed.scan.pose or Transform.identity(), moved
         self.outlet.kept[placed.name] = set(placed.scan.extras)
 
@@ -76,6 +83,38 @@ class Copier:
             prefix, uri = source.extensionsPrefix(index), source.extensionsUri(index)
             if prefix not in known:
                 self.file.extensionsAdd(prefix, uri if uri not in taken else f"{uri}#{prefix}")
+
+    def _leave_the_records_for_later(self, placed: Placed, points: Any, scan: Any) -> bool:
+        """If none of them needs a change. They are read once even so, to be checked and sampled."""
+        from pye57 import libe57
+
+        fields, records = tree.numeric_fields(points), movable_records(placed.scan.path, placed.scan.index)
+        is_plain = len(fields) == libe57.StructureNode(points.prototype()).childCount()
+        states = [state for state, axes in zip(STATES, (CARTESIAN, SPHERICAL), strict=True) if axes[0] in fields]
+        if not is_plain or len(states) != 1 or records is None:
+            return False
+        if states[0] not in fields and records.count < _MOST_TO_GIVE_A_STATE:
+            return False
+        sample_size = self.outlet.job.sample_size
+        if (glance := placed.glance or glance_at(placed.scan, sample_size or 1)) is None or glance.has_unmarked:
+            return False
+        samples = {placed.name: placed.from_file.apply(glance.sample)} if sample_size else {}
+        self._count(placed, records.count, glance.valid, samples)
+        prototype = {name: tree.leaf_like(node, self.file) for name, node in fields.items()}
+        scan.set("points", tree.empty_records(prototype, self.file))
+        self.to_fill[len(self.file.root()["data3D"]) - 1] = placed.scan.path, records
+        return True
+
+    def _count(self, placed: Placed, read: int, valid: int, samples: dict[str, Floats]) -> None:
+        if read < (expected := placed.scan.records or 0):
+            raise cut_short(placed.scan.path, expected, read)
+        if not valid:
+            raise empty_cloud(placed.scan)
+        if read > valid:
+            kept = f"{counted(read - valid, 'point')} without a return kept, marked as invalid"
+            self.outlet.notes.append(f"{placed.scan.path}: {kept}")
+        self.outlet.written[placed.name] = valid
+        self.outlet.samples.update(samples)
 
     def _copy_points(self, placed: Placed, points: Any, scan: Any, moved: Moved) -> None:
         from pye57 import libe57
@@ -108,22 +147,13 @@ class Copier:
                     low, high = np.minimum(low, chunk.xyz.min(axis=0)), np.maximum(high, chunk.xyz.max(axis=0))
                 columns |= _changed(columns, chunk, is_valid) if moved.change else {}
                 writer.write({name: columns[name] for name in prototype})
-        if read < points.childCount():
-            raise cut_short(placed.scan.path, points.childCount(), read)
-        if not valid:
-            raise empty_cloud(placed.scan)
-        if read > valid:
-            notes.append(
-                f"{placed.scan.path}: {counted(read - valid, 'point')} without a return kept, marked as invalid"
-            )
+        self._count(placed, read, valid, sampler.samples)
         if moved.change:
             tree.filled(
                 scan,
                 {"cartesianBounds": tree.limits(dict(zip("xyz", np.transpose([low, high]).tolist(), strict=True)))},
                 file,
             )
-        self.outlet.written[placed.name] = valid
-        self.outlet.samples.update(sampler.samples)
 
     def copy_the_rest(self) -> None:
         """What belongs to the files as a whole. An image moves with its scan, or else with all of its file's."""

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpa.errors import GpaError, counted
-from gpa.formats.clouds.cloud import Cloud, StoredScan, cut_short, damaged
+from gpa.formats.clouds.cloud import MARKED_INVALID, Cloud, StoredScan, cut_short, damaged
 from gpa.formats.clouds.e57_tree import children, number, numeric_fields, pose_in, records_of
 from gpa.formats.clouds.meaning import Meaning, Range
 from gpa.geometry.arrays import LARGEST_COORDINATE
@@ -170,7 +170,7 @@ def cloud_of(columns: dict[str, NDArray], path: Path) -> Cloud:
             xyz = [level * np.cos(azimuth), level * np.sin(azimuth), distance * np.sin(elevation)]
     else:
         raise damaged(path, "a scan has neither Cartesian nor spherical coordinates")
-    named = {"x": np.where(state == 0, xyz[0], np.nan) if np.any(state) else xyz[0], "y": xyz[1], "z": xyz[2]}
+    named = {"x": np.where(state == 0, xyz[0], MARKED_INVALID) if np.any(state) else xyz[0], "y": xyz[1], "z": xyz[2]}
     for name, values in columns.items():
         own = FIELD_NAMES.get(name, name.rpartition(":")[2])
         named[name.replace(":", "_") if own in named else own] = values

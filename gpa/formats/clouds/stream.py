@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from gpa.errors import InputError, listing
 from gpa.formats.clouds.cloud import COLOURS, Cloud, NoReturns, StoredScan
 from gpa.formats.clouds.conversions import LAS, Conventions
+from gpa.formats.clouds.glance import Glance, sample_stride
 from gpa.formats.clouds.meaning import FieldRange, Range
 from gpa.formats.clouds.summary import Summary
 from gpa.geometry.arrays import Floats, squared
@@ -31,6 +32,7 @@ class Placed:
     scan: StoredScan
     transform: Transform  # into the frame, for the stored points once they are in metres
     summary: Summary | None = None  # if it has been read already
+    glance: Glance | None = None  # likewise
 
     @property
     def from_file(self) -> Transform:
@@ -84,7 +86,7 @@ class Sampler:
 
     def __init__(self, job: Export, placed: Placed, points: int) -> None:
         self._job, self._placed, self._parts = job, placed, list[Floats]()
-        self._stride = max(points // max(job.sample_size, 1), 1) | 1
+        self._stride = sample_stride(points, job.sample_size)
 
     def take(self, chunk: Cloud) -> None:
         if self._job.sample_size and len(chunk):

@@ -12,6 +12,7 @@ from gpa.formats.clouds import e57_tree as tree
 from gpa.formats.clouds.cloud import COLOURS, NORMALS, Cloud, usual_name
 from gpa.formats.clouds.copy_e57 import Copier, Moved
 from gpa.formats.clouds.e57 import CARTESIAN, FIELD_NAMES, STATES, first_line
+from gpa.formats.clouds.e57_pages import fill_with_records
 from gpa.formats.clouds.las import TIME_ORIGIN
 from gpa.formats.clouds.meaning import FieldRange, usual_range
 from gpa.formats.clouds.stream import IS_VALID, Outlet, Placed, Stream
@@ -77,6 +78,8 @@ def write_e57(outlet: Outlet, path: Path) -> None:
                 _write_scan(file, name, moved.pose, outlet.stream([placed], then=moved.pose.inverse()), outlet)
         copier.copy_the_rest()
         file.close()
+        if copier.to_fill:
+            fill_with_records(path, copier.to_fill)
     except libe57.E57Exception as error:
         raise OSError(first_line(error)) from None
     finally:
