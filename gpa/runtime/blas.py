@@ -17,5 +17,9 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def one_thread() -> AbstractContextManager[object]:
+    return _controller().limit(limits=1, user_api="blas")
+
+
 def threads_for(scans: int) -> AbstractContextManager[object]:
-    return nullcontext() if scans >= _SCANS_WORTH_THREADS else _controller().limit(limits=1, user_api="blas")
+    return nullcontext() if scans >= _SCANS_WORTH_THREADS else one_thread()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpa
-from gpa.adjustment.sparse import cholesky
+from gpa.adjustment.sparse import cholesky, schedule
 from tests.adjustment.dense import TERMS, Dense
 from tools.simulate import networks
 
@@ -170,3 +170,15 @@ def test_check_points_are_compared_but_do_not_pull():
         gpa.adjust(network.ties(), control=network.control(list(range(5)))).sum_of_squares
     )
     assert result.check["P5"] == pytest.approx([0, 0, 0.5], abs=0.01)
+
+
+@pytest.mark.parametrize("threads", [2, 5])
+def test_branches_on_several_threads_give_the_same_digits(threads, monkeypatch):
+    ties, found, used = networks.grid(300).ties(), [], []
+    side_by_side = schedule._side_by_side
+    monkeypatch.setattr(schedule, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(schedule, "_side_by_side", lambda work, own: (used.append(len(own)), side_by_side(work, own)))
+    for count in (1, threads):
+        monkeypatch.setattr(cholesky, "default_threads", lambda count=count: count)
+        found.append(gpa.adjust(ties).precision.point_covariances)
+    assert np.array_equal(*found) and (used[0], used[-1] > 1) == (0, True)

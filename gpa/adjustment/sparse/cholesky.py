@@ -9,12 +9,15 @@ give the entries of S⁻¹ that lie on the pattern (Takahashi's recurrence).
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from gpa.adjustment.sparse.ordering import Front, dissect, single_front
+from gpa.adjustment.sparse.ordering import Front, dissect, front_cost, single_front
+from gpa.adjustment.sparse.schedule import Schedule
 from gpa.geometry.arrays import Floats, Groups, Ints, transposed
+from gpa.runtime.executor import default_threads
 
 # Up to so many unknowns, and multiplications for the points, one dense front is quicker than finding an order.
 _DENSE_UNKNOWNS, _DENSE_WORK = 700, 1e9
@@ -35,7 +38,7 @@ class _Slab:
 
     def dense(self, blocks: Floats, nodes: int) -> Floats:
         """(3 points, nodes × block), from blocks stored as (n, 3, block)."""
-        slab = np.zeros((self.points, 3, nodes, blocks.shape[2]), blocks.dtype)
+        slab = np.zeros((self.points, 3, nodes, blocks.shape[2]))
         slab[self.point, :, self.node, :] = blocks.take(self.blocks, axis=0)
         return slab.reshape(3 * self.points, -1)
 
@@ -107,6 +110,16 @@ class Pattern:
                 )
             )
 
+    @cached_property
+    def schedule(self) -> Schedule:
+        costs = [
+            front_cost(
+                step.own.stop - step.own.start + 3 * sum(slab.points for slab in step.slabs), step.nodes * self.block
+            )
+            for step in self.steps
+        ]
+        return Schedule.of([step.front.children for step in self.steps], costs, default_threads())
+
     @property
     def bytes_needed(self) -> int:
         """About: the factor, and the copies of the largest front that assembling and inverting it take."""
@@ -171,18 +184,20 @@ class Factor:
         block = pattern.block
         diagonal = diagonal[pattern.order]
         links = np.where(pattern.link_is_upper[:, None, None], transposed(links), links)
-        self._inverse_pivots: list[Floats] = []
-        self._below: list[Floats] = []
+        self._inverse_pivots: list[Floats] = [links[:0]] * len(pattern.steps)
+        self._below = self._inverse_pivots.copy()
         # Fronts and updates hold −S, so that products are added as BLAS gives them. Only lower triangles count.
         updates: dict[int, Floats] = {}
-        for index, step in enumerate(pattern.steps):
+
+        def eliminate(index: int) -> None:
+            step = pattern.steps[index]
             nodes, own = step.nodes, step.own.stop - step.own.start
             front = None
             for slab in step.slabs:
                 dense = slab.dense(downdates, nodes)
                 front = dense.T @ dense if front is None else np.add(front, dense.T @ dense, out=front)
             if front is None:
-                front = np.zeros((nodes * block, nodes * block), diagonal.dtype)
+                front = np.zeros((nodes * block, nodes * block))
             blocks, first = front.reshape(nodes, block, nodes, block), np.arange(own // block)
             blocks[first, :, first, :] -= diagonal[step.front.start : step.front.stop]
             if len(step.links):
@@ -195,8 +210,9 @@ class Factor:
             if len(below):
                 updates[index] = below @ below.T
                 updates[index] += front[own:, own:]
-            self._inverse_pivots.append(inverse_pivot)
-            self._below.append(below)
+            self._inverse_pivots[index], self._below[index] = inverse_pivot, below
+
+        pattern.schedule.upwards(eliminate)
 
     def _fronts(self) -> list[tuple[_Step, Floats, Floats]]:
         return list(zip(self.pattern.steps, self._inverse_pivots, self._below, strict=True))
@@ -219,7 +235,9 @@ class Factor:
         links = np.empty((len(pattern.link_is_upper), block, block))
         product = np.empty(coupling.shape)
         outer: dict[int, Floats] = {}
-        for index, (step, inverse_pivot, below) in reversed(list(enumerate(self._fronts()))):
+
+        def invert(index: int) -> None:
+            step, inverse_pivot, below = pattern.steps[index], self._inverse_pivots[index], self._below[index]
             nodes, own = step.nodes, len(inverse_pivot)
             inverse = np.empty((nodes * block, nodes * block))
             inverse[own:, own:] = outer.pop(index, 0.0)
@@ -238,6 +256,8 @@ class Factor:
             for child in step.front.children:
                 places = pattern.steps[child].in_parent
                 outer[child] = inverse.take(places, axis=0).take(places, axis=1)
+
+        pattern.schedule.downwards(invert)
         links = np.where(pattern.link_is_upper[:, None, None], transposed(links), links)
         return SelectedInverse(diagonal[pattern.position], links, product)
 

@@ -32,6 +32,10 @@ class _Cluster:
     children: list["_Cluster"] = field(default_factory=list)
 
 
+def front_cost(eliminated: int, size: int) -> float:
+    return _FRONT_OVERHEAD + (eliminated + _COST_OF_A_MOVE) * size**2
+
+
 def single_front(size: int) -> tuple[Ints, list[Front]]:
     return np.arange(size), [Front(0, size, np.zeros(0, np.intp), [])]
 

@@ -106,9 +106,12 @@ class Table:
         return replace(self, lines=pick(self.lines), scans=scans, points=pick(self.points), others=others, **arrays)
 
 
-def read_columns(spec: TableSpec, kind: Kind, notes: list[str], cells: Cells | None = None) -> Columns:
-    cells = cells or read_cells(spec.path, spec.sheet, notes)
-    layout = find_layout(cells, spec, kind, notes)
+def read_columns(spec: TableSpec, kind: Kind, notes: list[str]) -> Columns:
+    cells = read_cells(spec.path, spec.sheet, notes)
+    return _columns(cells, find_layout(cells, spec, kind, notes), kind, notes)
+
+
+def _columns(cells: Cells, layout: Layout, kind: Kind, notes: list[str]) -> Columns:
     text = {role: [row[index] for row in layout.rows] for role, index in layout.columns.items()}
     roles = [role for role in dict.fromkeys(("scan", "point", *kind.names)) if role in text]
     for role in roles if cells.shown else ():
@@ -144,20 +147,22 @@ def read_points(spec: TableSpec, notes: list[str], *, is_control: bool = False, 
 
 
 def _as_one_of(spec: TableSpec, kinds: Sequence[Kind], notes: list[str]) -> Columns:
-    """The first kind that the table can be. If it is none, the first one's error stands."""
-    cells, errors = read_cells(spec.path, spec.sheet, notes), []
+    """The first kind that the table can be. If it is none, the error is that of the first whose headings it has."""
+    cells, errors = read_cells(spec.path, spec.sheet, notes), list[tuple[bool, InputError]]()
     for kind in kinds:
+        layout = None
         try:
-            columns = read_columns(spec, kind, own_notes := list[str](), cells)
+            layout = find_layout(cells, spec, kind, own_notes := list[str]())
+            columns = _columns(cells, layout, kind, own_notes)
         except InputError as error:
-            errors.append(error)
+            errors.append((bool(layout and layout.titles), error))
             continue
         # An axis may be absent only where the columns are named, and none that is passed over could be that axis.
         is_named = spec.columns or (columns.layout.titles and not any(map(numbers_in, columns.others.values())))
         if kind.values == AXES or (is_named and set(AXES) & columns.numbers.keys() == set(kind.values)):
             notes += own_notes
             return _with_all_axes(columns)
-    raise errors[0]
+    raise max(errors, key=lambda each: each[0])[1]
 
 
 def _with_all_axes(columns: Columns) -> Columns:

@@ -1,0 +1,58 @@
+"""Branches of the tree of fronts do not touch each other, so each core takes some. No sum depends on how many."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+from gpa.runtime.blas import one_thread
+
+_WORTH_THREADS = 2e8  # floating-point operations; about ten times what starting the threads costs
+_MOST_SPLITS_A_THREAD = 8
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Fronts by their numbers, children first."""
+
+    branches: list[list[int]]  # one list for each thread
+    trunk: list[int]
+
+    @classmethod
+    def of(cls, children: Sequence[Sequence[int]], costs: Sequence[float], threads: int) -> "Schedule":
+        """The largest branch is split for as long as that may shorten the whole."""
+        totals, firsts = list(costs), list(range(len(costs)))
+        for front, own in enumerate(children):
+            totals[front] += sum(totals[child] for child in own)
+            firsts[front] = min([front, *(firsts[child] for child in own)])
+        tops = sorted(set(range(len(costs))).difference(*children))
+        best, shortest, trunk = cls([], list(range(len(costs)))), sum(costs), list[int]()
+        for _ in range(_MOST_SPLITS_A_THREAD * threads * (threads > 1 and shortest > _WORTH_THREADS)):
+            if not tops:
+                break
+            tops.sort(key=totals.__getitem__, reverse=True)
+            loads, branches = [0.0] * threads, [list[int]() for _ in range(threads)]
+            for top in tops:
+                idle = loads.index(min(loads))
+                loads[idle] += totals[top]
+                branches[idle] += range(firsts[top], top + 1)
+            if (time := max(loads) + sum(costs[front] for front in trunk)) < 0.98 * shortest:
+                best, shortest = cls([own for own in branches if own], sorted(trunk)), time
+            trunk.append(tops[0])
+            tops = [*tops[1:], *children[tops[0]]]
+        return best
+
+    def upwards(self, work: Callable[[int], None]) -> None:
+        _side_by_side(work, self.branches)
+        for front in self.trunk:
+            work(front)
+
+    def downwards(self, work: Callable[[int], None]) -> None:
+        for front in self.trunk[::-1]:
+            work(front)
+        _side_by_side(work, [own[::-1] for own in self.branches])
+
+
+def _side_by_side(work: Callable[[int], None], branches: list[list[int]]) -> None:
+    if branches:
+        with one_thread(), ThreadPoolExecutor(len(branches)) as threads:
+            list(threads.map(lambda own: list(map(work, own)), branches))
