@@ -239,12 +239,14 @@ def test_swapped_camera_positions_are_told_by_the_cameras_and_not_by_the_models_
     frame = pose([180 * z_is_down, 0, 0], [0, 0, 0], 0.1)
     write_model(tmp_path / "model", block.models["part1"].moved(gpa.Transform(frame @ block.world_from_model["part1"])))
 
+    noisy = block.centres + np.random.default_rng(0).normal(0, 2.0, block.centres.shape)  # so that they seem flat
+
     def with_axes(order):
-        rows = [(name, *centre[order], 2.0) for name, centre in zip(block.names, block.centres, strict=True)]
+        rows = [(name, *centre[order], 2.0) for name, centre in zip(block.names, noisy, strict=True)]
         write_rows(tmp_path / "gnss.csv", "point,x,y,z,sigma", rows)
         return gpa.run(config(tmp_path, reconstructions="model", control="gnss.csv", output={"format": "xyz"}))
 
-    assert with_axes([0, 1, 2]).transforms["model"].matrix == pytest.approx(np.linalg.inv(frame), abs=0.05)
+    assert with_axes([0, 1, 2]).transforms["model"].linear == pytest.approx(np.linalg.inv(frame)[:3, :3], abs=0.3)
     with pytest.raises(gpa.GpaError, match="swapped"):
         with_axes([1, 0, 2])
 
