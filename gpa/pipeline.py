@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 from gpa.adjustment.adjust import adjust_survey
 from gpa.adjustment.adjustment import Adjustment
 from gpa.adjustment.apart import adjust_groups_apart
-from gpa.findings import Finding
 from gpa.formats.output_folder import folders_apart
 from gpa.job.clouds import add_cloud_links, check_clouds, check_files, export_clouds, prepare_clouds
 from gpa.job.job import Job
@@ -54,11 +53,10 @@ def _deliver(
     adjustment = check_clouds(record.job, adjustment, scans, exported, executor)
     if block := AdjustedBlock(record.models, adjustment) if record.models else None:
         progress("Writing the models", 0, None)
-        said = list(write_block(block, folder))
-        doubts = [each for each in said if isinstance(each, Finding)]
+        notes, doubts = write_block(block, folder)
         adjustment = replace(
             adjustment,
-            file_notes=(*adjustment.file_notes, *block.notes, *(each for each in said if each not in doubts)),
+            file_notes=(*adjustment.file_notes, *block.notes, *notes),
             file_doubts=(*adjustment.file_doubts, *block.findings, *doubts),
             models=tuple(block.summaries),
         )

@@ -28,6 +28,7 @@ class ScanCloud:
     stored: StoredScan  # with its units, whether stated or assumed
     scan_from_stored: Transform  # the stored pose if it is applied on reading, or else the identity
     is_sparse: bool = False  # the points of a photogrammetric model, which show no surfaces
+    glance: Glance | None = None  # from the search for its targets
 
     @property
     def units(self) -> Units:
@@ -36,8 +37,6 @@ class ScanCloud:
     @property
     def scan_from_file(self) -> Transform:
         return self.scan_from_stored @ self.units.to_metres
-
-    glance: Glance | None = None  # from the search for its targets
 
     def key(self, checksums: dict[Path, str]) -> str:
         """Names its content, for the cache."""

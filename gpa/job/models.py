@@ -1,6 +1,5 @@
 """A job's photogrammetric models: finding and reading them, and writing the block back."""
 
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,6 +10,7 @@ import numpy as np
 
 from gpa.adjustment.adjustment import Adjustment
 from gpa.errors import composed, counted, listing
+from gpa.findings import Finding
 from gpa.formats.clouds.cloud import COLOURS, Cloud, StoredScan
 from gpa.formats.clouds.meaning import BYTE, Meaning
 from gpa.formats.colmap.folder import files_of, is_model, read_model, write_model
@@ -116,10 +116,10 @@ def with_the_lists_control(control: Control | None, marked: Marked, crs: Crs | N
     return joined
 
 
-def write_block(block: AdjustedBlock, folder: Path) -> Iterator[str]:
-    """Each registered model, moved, and all of them as one. Yields notes and findings."""
+def write_block(block: AdjustedBlock, folder: Path) -> tuple[list[str], list[Finding]]:
+    """Each registered model, moved, and all of them as one. Returns notes, and doubts about the merged one."""
     if not block.scans:
-        return
+        return [], []
     delivered, note = _similarity_of_the_delivery(block)
     stems, places = file_stems(block.block.names), {index: place for place, index in enumerate(block.scans)}
     models = [block.block.models[index].moved(delivered @ Transform(block.matrix(index))) for index in places]
@@ -136,10 +136,10 @@ def write_block(block: AdjustedBlock, folder: Path) -> Iterator[str]:
     error = (
         f", with a mean reprojection error of {whole.points.errors.mean():.2f} pixels" if len(whole.points.ids) else ""
     )
-    yield f"the merged model has {size}{error}"
-    yield from (*note, *block.doubts_about(whole))
+    notes = [f"the merged model has {size}{error}", *note]
     if any(len(rig.sensors) > 1 for model in models for rig in model.rigs):
-        yield "the merged model has no rigs, so each of its images stands alone; the moved models keep theirs"
+        notes.append("the merged model has no rigs, so each of its images stands alone; the moved models keep theirs")
+    return notes, block.doubts_about(whole)
 
 
 def _similarity_of_the_delivery(block: AdjustedBlock) -> tuple[Transform, list[str]]:

@@ -21,7 +21,7 @@ from gpa.photogrammetry.ties import ATTITUDE, CENTRE, MARK, OTHER_PLACE, POINT, 
 
 _POOR = 0.01  # of a model's size, as for any scan
 _MANY_REJECTED = 0.25
-_FAR_WORSE = 10.0  # times the models' own reprojection errors, which merging good real ones about doubles
+_FAR_WORSE = 10.0  # times the models' own reprojection errors; a margin for good models, whose poses differ a little
 _BEND_CHANCE = 1e-3  # that a job without a bent model is said to have one
 _BEND_SHARE = 0.5  # of the misfits' squares; every real model is a little bent
 _OF_A_BEND = "so no similarity fits it, and its sigmas are too small"

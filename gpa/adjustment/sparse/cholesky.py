@@ -161,7 +161,7 @@ def _inverse_of_lower(triangle: Floats) -> Floats:
         # The transpose has no entry to pivot on, so this is plain back-substitution.
         return np.linalg.inv(triangle.T).T
     half = len(triangle) // 2
-    inverse = np.zeros_like(triangle)
+    inverse = np.zeros(triangle.shape)
     inverse[:half, :half] = top = _inverse_of_lower(triangle[:half, :half])
     inverse[half:, half:] = bottom = _inverse_of_lower(triangle[half:, half:])
     inverse[half:, :half] = -bottom @ (triangle[half:, :half] @ top)

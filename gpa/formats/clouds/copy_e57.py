@@ -90,7 +90,7 @@ class Copier:
 
         fields, records = tree.numeric_fields(points), movable_records(placed.scan.path, placed.scan.index)
         is_plain = len(fields) == libe57.StructureNode(points.prototype()).childCount()
-        states = [state for state, axes in zip(STATES, (CARTESIAN, SPHERICAL), strict=True) if axes[0] in fields]
+        states = _states_for(fields)
         if not is_plain or len(states) != 1 or records is None:
             return False
         if states[0] not in fields and records.count < _MOST_TO_GIVE_A_STATE:
@@ -126,7 +126,7 @@ class Copier:
         if moved.change:
             prototype = {name: node for name, node in prototype.items() if name not in (*SPHERICAL, STATES[1])}
             prototype |= dict.fromkeys([*CARTESIAN, *(name for name in _NORMALS if name in prototype)], 0.0)
-        states = [state for state, axes in zip(STATES, (CARTESIAN, SPHERICAL), strict=True) if axes[0] in prototype]
+        states = _states_for(prototype)
         prototype |= {state: libe57.IntegerNode(file, 0, 0, _NO_RETURN) for state in states}
         scan.set("points", records := tree.empty_records(prototype, file))
 
@@ -189,6 +189,10 @@ class Copier:
             if key not in own:
                 tree.copy_into(new, key, node, self.file)
         return True
+
+
+def _states_for(fields: Mapping[str, Any]) -> list[str]:
+    return [state for state, axes in zip(STATES, (CARTESIAN, SPHERICAL), strict=True) if axes[0] in fields]
 
 
 def _image_pose(pose: Transform, scan_before: Transform, moved: Moved) -> Transform:
