@@ -19,8 +19,9 @@ from gpa.geometry.models import Models
 from gpa.geometry.models.model import HEADING
 from gpa.geometry.models.planar import PlanarAffine
 from gpa.geometry.moments import Moments
+from gpa.network.bodies import Bodies
 from gpa.network.ties import Ties, lookalikes
-from gpa.network.union import Bodies, sequential_union
+from gpa.network.union import sequential_union
 
 if TYPE_CHECKING:
     from gpa.adjustment.adjustment import Adjustment

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from gpa.adjustment.observations.base import Linearised, Observations
-from gpa.adjustment.sparse.cholesky import Factor
+from gpa.adjustment.sparse.cholesky import factorise
 from gpa.adjustment.sparse.structure import Structure
 from gpa.geometry.arrays import Bools, Floats, gram, on_axes, padded, times
 from gpa.geometry.models import Models
@@ -147,7 +147,7 @@ class State:
             root = inverse_root(diagonal)
             correction = times(gram(root, root), right_hand_side)
             edges = spans.blocks(self.kinds) * (free[spans.second, :, None] & free[spans.first, None, :])
-            factor = Factor(structure.joined_pattern, diagonal[joined], edges, edges[:0])
+            factor = factorise(structure.joined_pattern, diagonal[joined], edges, edges[:0])
             correction[joined] = factor.solve(right_hand_side[joined])
             self._correct_points(correction)
             if np.abs(correction).max() <= 100 * _ROUNDING * np.abs(self.points).max():

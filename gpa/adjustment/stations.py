@@ -102,16 +102,15 @@ def level_sigmas(options: Options, scans: Sequence[str], is_fixed: Bools) -> Flo
     own = options.scan_levels
     if unknown := [name for name in own if name not in scans]:
         raise InputError(f"level_arcsec: there is no scan {listing(unknown)}; the scans are {listing(scans)}")
-    sigmas = []
-    for name in scans:
+    found = np.full(len(scans), np.nan)
+    for scan, name in enumerate(scans if own or options.level_arcsec is not None else ()):
         model = options.scan_models.get(name, options.model)
         can_have_one = model.has(HEADING) and not model.has(STRETCHES)
         if name in own and not can_have_one:
             raise InputError(f"level_arcsec: {name} is {model.name}; use the levelled or the rigid model for it")
         # The job's value is not for a scan with a freer model of its own, such as a photogrammetric one.
         is_like_the_job = can_have_one and (model == options.model or not model.has(TILTS))
-        sigmas.append(own.get(name, options.level_arcsec if is_like_the_job else None))
-    found = np.array(sigmas, float)
+        found[scan] = own.get(name, options.level_arcsec if is_like_the_job else None)
     if options.level_arcsec is not None and np.isnan(found).all():
         raise InputError(f"level_arcsec: it is for levelled or rigid scans, not {options.model.name} ones; remove it")
     return np.where(is_fixed, np.nan, found)

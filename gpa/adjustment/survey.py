@@ -26,10 +26,10 @@ from gpa.geometry.models.model import HEADING, SCALE, TILTS
 from gpa.geometry.poses import Poses
 from gpa.geometry.transform import homogeneous
 from gpa.geometry.weights import ARCSECOND, inverse_root, inverse_root_on, mean_variance
+from gpa.network.bodies import Bodies
 from gpa.network.explain import Names
 from gpa.network.seed import Datum, Seed, seed
 from gpa.network.ties import Control, Match, Ties
-from gpa.network.union import Bodies
 
 _EARTH_RADII = (6.33e6, 6.40e6)
 _ABOVE_ANY_HEIGHT = 2e4

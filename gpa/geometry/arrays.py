@@ -158,12 +158,12 @@ class Groups:
 
     def median(self, values: Floats) -> Floats:
         """The median of each column of (n, k) values; zero for a group without rows."""
-        medians, present = np.zeros((self.size, values.shape[1])), self.counts > 0
-        middle = self.starts[present] + np.stack([self.counts[present] - 1, self.counts[present]]) // 2
-        for axis, column in enumerate(values.T):
-            ascending = np.argsort(column)
-            ranks = np.sort(self.index[ascending] * len(column) + np.arange(len(column))) % len(column)
-            medians[present, axis] = column[ascending[ranks[middle]]].mean(axis=0)
+        medians = np.zeros((self.size, values.shape[1]))
+        # Groups of one size make a table, whose short rows sort quickly.
+        for count in distinct(self.counts[self.counts > 0]).tolist():
+            groups = np.flatnonzero(self.counts == count)
+            table = np.sort(values.take(self.order[self.starts[groups, None] + np.arange(count)], axis=0), axis=1)
+            medians[groups] = (table[:, (count - 1) // 2] + table[:, count // 2]) / 2
         return medians
 
 

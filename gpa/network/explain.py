@@ -10,8 +10,9 @@ from gpa.geometry.arrays import Bools, Floats, Groups, Ints
 from gpa.geometry.models.model import STRETCHES, Model
 from gpa.geometry.moments import Moments
 from gpa.geometry.transform import moved
+from gpa.network.bodies import Bodies
 from gpa.network.graph import ScanNetwork
-from gpa.network.union import Bodies, Union
+from gpa.network.union import Union
 from gpa.pairwise.slips import looks_mirrored, looks_rescaled, looks_turned
 
 

@@ -13,7 +13,7 @@ from gpa.geometry.arrays import Bools, Floats, Groups, lengths, rms, times, tran
 from gpa.geometry.models import Models
 from gpa.geometry.models.model import SCALE, STRETCHES, Model, Similarity
 from gpa.geometry.transform import homogeneous, rotation_from_vector
-from gpa.network.union import Bodies
+from gpa.network.bodies import Bodies
 from gpa.pairwise.robust import GROSS
 from gpa.pairwise.slips import FAR_BETTER
 

@@ -13,11 +13,12 @@ from gpa.geometry.models.model import SCALE, STRETCHES, TILTS, Similarity
 from gpa.geometry.models.translation import Translation
 from gpa.geometry.moments import Moments
 from gpa.geometry.transform import homogeneous, moved
+from gpa.network.bodies import Bodies
 from gpa.network.explain import Names, explain_unplaced
 from gpa.network.georeference import Attitude, Undetermined, georeference
 from gpa.network.hinges import close_loops
 from gpa.network.partial import partial_datum
-from gpa.network.union import Bodies, Union, sequential_union
+from gpa.network.union import Union, sequential_union
 from gpa.pairwise.optimum import nine_parameter_fits
 from gpa.pairwise.slips import SWAPPED_REMEDY, looks_mirrored
 

@@ -13,7 +13,9 @@ from gpa.geometry.models import Models
 from gpa.geometry.models.model import STRETCHES, Model
 from gpa.geometry.moments import Moments, trace
 from gpa.geometry.transform import homogeneous, moved
+from gpa.network.bodies import SLIGHT, Bodies
 from gpa.network.graph import ScanNetwork
+from gpa.network.neighbours import join_neighbours
 from gpa.pairwise.optimum import nine_parameter_fits
 from gpa.pairwise.robust import GROSS, agreeing
 from gpa.pairwise.slips import looks_mirrored, looks_rescaled, looks_turned
@@ -24,29 +26,6 @@ _WAVE = 0.6
 _LARGEST_PATCH = 400
 # The weight left to a sighting that disagrees grossly: it counts only where nothing else sees its point.
 _DISTRUSTED = 1e-30
-
-
-@dataclass(frozen=True)
-class Bodies:
-    """Rows of (body, point). A body is a scan, or a group of scans that already share a frame."""
-
-    body: Ints
-    point: Ints
-    xyz: Floats
-    weight: Floats
-    models: Models  # by body: what its frame leaves free
-    point_count: int
-    weights_are_absolute: bool = False
-
-    def merged(self, group: Ints, group_from_body: Floats, weight: Floats) -> "Bodies":
-        """One row for each point of each group, at the weighted mean of its sightings."""
-        keys, row = np.unique(group[self.body] * self.point_count + self.point, return_inverse=True)
-        rows = Groups(row, len(keys))
-        total = rows.sum(weight)
-        xyz = rows.sum(moved(group_from_body.take(self.body, axis=0), self.xyz) * weight[:, None]) / total[:, None]
-        models = self.models.common_to(Groups(group, int(group.max()) + 1))
-        body, point = np.divmod(keys, max(self.point_count, 1))
-        return Bodies(body, point, xyz, total, models, self.point_count, self.weights_are_absolute)
 
 
 @dataclass(frozen=True)
@@ -63,6 +42,9 @@ def sequential_union(sightings: Bodies, start: tuple[Ints, Floats] | None = None
     group, group_from_scan = start or (np.arange(count), np.tile(np.eye(4), (count, 1, 1)))
     bodies = sightings.merged(group, group_from_scan, sightings.weight)
     gross_errors = False
+    if len(bodies.models) > _LARGEST_PATCH:
+        joins, group_from_body, bodies = join_neighbours(bodies)
+        group, group_from_scan = joins[group], group_from_body[group] @ group_from_scan
     while len(bodies.models) > 1:
         growth = _Growth(bodies)
         growth.grow_all()
@@ -187,7 +169,7 @@ class _Growth:
         trusted = np.ones(len(rows), bool)
         # Any three points of a mirrored scan fit perfectly, so a robust fit would place it wrongly.
         alien = np.zeros(len(wave), bool)
-        if (worst > GROSS / 5 * np.sqrt(trace(moments.target))).any():
+        if (worst > SLIGHT * np.sqrt(trace(moments.target))).any():
             mirrored = looks_mirrored(moments, model) & (groups.counts > model.points_needed)
             alien = mirrored | looks_rescaled(moments, model) | looks_turned(moments, model)
         if not confirmed.all():
@@ -200,10 +182,4 @@ class _Growth:
             matrices = homogeneous(linear, moments.translation(linear))
         self.distrusted[rows] = ~trusted
         self.group_from_body[wave] = matrices
-
-        noise = np.sqrt(moments.mean_square_misfit(linear))
-        own_noise = noise / np.maximum(moments.size_ratio, 1e-100)
-        if self.bodies.weights_are_absolute:
-            own_noise = np.maximum(own_noise, groups.reduce(np.maximum, self.bodies.weight[rows]) ** -0.5)
-        determined = model.is_fixed_by(moments.source, own_noise) & model.is_fixed_by(moments.target, noise)
-        return determined & ~alien & (np.linalg.det(linear) > 0), confirmed
+        return self.bodies.are_determined(rows, groups, moments, linear, model) & ~alien, confirmed

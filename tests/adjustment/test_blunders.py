@@ -141,7 +141,7 @@ def test_a_gross_blunder_that_a_scan_needs_costs_the_scan_and_spares_the_rest():
 
 
 def test_hundreds_of_blunders_take_few_factorisations(monkeypatch):
-    from gpa.adjustment.sparse.cholesky import Factor
+    from gpa.adjustment.sparse.multifrontal import MultifrontalFactor as Factor
 
     calls, factorise = [], Factor.__init__
     monkeypatch.setattr(Factor, "__init__", lambda *arguments: calls.append(factorise(*arguments)))

@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 
 import gpa
-from gpa.adjustment.sparse import cholesky, schedule
+from gpa.adjustment.sparse import pattern, schedule
 from tests.adjustment.dense import TERMS, Dense
 from tools.simulate import networks
 
 
 @pytest.fixture(autouse=True)
 def many_fronts(monkeypatch):
-    """Networks small enough for a dense inverse would otherwise be one front."""
-    monkeypatch.setattr(cholesky, "_DENSE_UNKNOWNS", 0)
+    """Networks small enough for a dense inverse would otherwise be one dense matrix."""
+    monkeypatch.setattr(pattern, "_DENSE_UNKNOWNS", 0)
+    monkeypatch.setattr(pattern, "_BLAS_GAIN", 0)
     monkeypatch.setattr("gpa.adjustment.sparse.ordering._FRONT_OVERHEAD", 1e4)
-    monkeypatch.setattr(cholesky, "_SLAB", 200)
 
 
 def anisotropic(network):
@@ -179,6 +179,6 @@ def test_branches_on_several_threads_give_the_same_digits(threads, monkeypatch):
     monkeypatch.setattr(schedule, "_WORTH_THREADS", 0)
     monkeypatch.setattr(schedule, "_side_by_side", lambda work, own: (used.append(len(own)), side_by_side(work, own)))
     for count in (1, threads):
-        monkeypatch.setattr(cholesky, "default_threads", lambda count=count: count)
+        monkeypatch.setattr(pattern, "default_threads", lambda count=count: count)
         found.append(gpa.adjust(ties).precision.point_covariances)
     assert np.array_equal(*found) and (used[0], used[-1] > 1) == (0, True)

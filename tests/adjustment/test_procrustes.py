@@ -51,7 +51,7 @@ def test_a_network_that_cannot_be_factorised_is_adjusted_without_a_factor():
     expected = gpa.adjust(network.ties(), **datum(network, True))
     with (
         mock.patch("gpa.runtime.memory.most_bytes", return_value=1e5),
-        mock.patch("gpa.adjustment.sparse.normal.Factor", side_effect=MemoryError),
+        mock.patch("gpa.adjustment.sparse.normal.factorise", side_effect=MemoryError),
     ):
         ours = gpa.adjust(network.ties(), **datum(network, True))
         assert (ours.converged, ours.solver, ours.findings[0].code) == (True, "procrustes", "too-large-to-test")

@@ -5,15 +5,14 @@
 """
 
 from functools import cached_property
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from gpa.adjustment.observations.base import Linearised
 from gpa.adjustment.problem import State, normal_times, point_information
-from gpa.adjustment.sparse.cholesky import Factor
-from gpa.geometry.arrays import Floats, Ints, all_in_row, gram, on_axes, padded, sandwich, transposed
+from gpa.adjustment.sparse.cholesky import factorise
+from gpa.geometry.arrays import Floats, Ints, all_in_row, gram, on_axes, padded, transposed
 
 
 class Cofactors(NamedTuple):
@@ -41,7 +40,7 @@ class Normal:
         edges = [self.coupling[structure.retained_sights], structure.links.blocks(state.kinds)]
         edges.append(structure.spans.blocks(state.kinds))
         plain = structure.eliminated_sights
-        self.factor = Factor(
+        self.factor = factorise(
             structure.pattern,
             np.where(on_axes(self._free), diagonal, np.eye(terms)),
             self._on_free_terms(np.concatenate([padded(each, terms, terms) for each in edges])),
@@ -72,17 +71,17 @@ class Normal:
     @cached_property
     def cofactors(self) -> Cofactors:
         structure, alone = self.structure, self.state.point_cofactor
-        selected = self.factor.selected_inverse(self.coupling[structure.eliminated_sights])
+        diagonal, edges, product = self.factor.selected_inverse(self.coupling[structure.eliminated_sights])
         reach = np.zeros(self.coupling.shape)
-        reach[structure.eliminated_sights] = selected.product
+        reach[structure.eliminated_sights] = product
         yielding = structure.by_point.sum(reach @ np.ascontiguousarray(transposed(self.coupling)))
         yielding = (yielding + transposed(yielding)) / 2
         points = alone + alone @ yielding @ alone
         sights = -alone.take(structure.point, axis=0) @ reach
 
-        scans, retained = np.split(selected.diagonal * on_axes(self._free), [structure.scans])
+        scans, retained = np.split(diagonal * on_axes(self._free), [structure.scans])
         counts = np.cumsum([len(structure.retained_sights), len(structure.links.first)])
-        of_retained, links, spans = np.split(self._on_free_terms(selected.links), counts)
+        of_retained, links, spans = np.split(self._on_free_terms(edges), counts)
         points[structure.retained], sights[structure.retained_sights] = retained[:, :3, :3], of_retained[:, :3]
         between = structure.sights.by_row(sights) | structure.links.by_row(links)
         return Cofactors(scans, points, between | structure.spans.by_row(spans[:, :3, :3]), yielding)
@@ -90,15 +89,15 @@ class Normal:
     def propagated(self, kind: int, linearised: Linearised) -> Floats:
         """J Q Jᵀ: the cofactor of each row's prediction."""
         cofactors, rows, jacobians = self.cofactors, linearised.rows, linearised.jacobians
-        own = [cofactors.scans.take(end.index, axis=0) for end in rows.scans]
-        own += [cofactors.points.take(end.index, axis=0) for end in rows.points]
-        total = np.zeros(rows.whiten.shape)
-        for jacobian, cofactor in zip(jacobians, own, strict=True):
-            total += sandwich(jacobian, cofactor, jacobian)
-        for a, b in combinations(range(len(jacobians)), 2):
-            mixed = sandwich(jacobians[b], cofactors.between[kind, a, b], jacobians[a])
-            total += mixed + transposed(mixed)
-        return total
+        own = [(cofactors.scans / 2).take(end.index, axis=0) for end in rows.scans]
+        own += [(cofactors.points / 2).take(end.index, axis=0) for end in rows.points]
+        half = np.zeros(rows.whiten.shape)  # it and its transpose make the whole
+        for a, (jacobian, cofactor) in enumerate(zip(jacobians, own, strict=True)):
+            left = jacobian @ cofactor
+            for b in range(a + 1, len(jacobians)):
+                left += jacobians[b] @ cofactors.between[kind, a, b]
+            half += left @ np.ascontiguousarray(transposed(jacobian))
+        return half + transposed(half)
 
     def pull_cofactor(self, kinds: list[Linearised], points: Ints) -> Floats:
         """Of Jᵀr at some points, over the kinds that join them to other unknowns: N − (its rows of N) Q (the same)ᵀ."""

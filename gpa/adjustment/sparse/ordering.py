@@ -1,18 +1,19 @@
 """The order in which a sparse symmetric system is eliminated, as a tree of dense fronts.
 
 Nested dissection (METIS) keeps the fill low. Neighbouring nodes are then merged into fronts wherever one larger
-dense step is cheaper than two small ones, so that the arithmetic runs in BLAS and little in Python.
+dense step is cheaper than two small ones, so that the arithmetic runs in BLAS.
 """
 
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
 from gpa.geometry.arrays import Ints
 
-# A front's costs, in floating-point operations: the Python around it, and moving one number to its parent.
-_FRONT_OVERHEAD = 3e5
-_COST_OF_A_MOVE = 60.0
+# A front's costs, in floating-point operations: the calls around it, and moving one number to its parent.
+_FRONT_OVERHEAD = 1e5
+_COST_OF_A_MOVE = 30.0
 
 
 @dataclass
@@ -32,12 +33,9 @@ class _Cluster:
     children: list["_Cluster"] = field(default_factory=list)
 
 
-def front_cost(eliminated: int, size: int) -> float:
-    return _FRONT_OVERHEAD + (eliminated + _COST_OF_A_MOVE) * size**2
-
-
-def single_front(size: int) -> tuple[Ints, list[Front]]:
-    return np.arange(size), [Front(0, size, np.zeros(0, np.intp), [])]
+def front_cost(own: int, boundary: int) -> float:
+    """For so many unknowns."""
+    return _FRONT_OVERHEAD + own * (own + boundary) ** 2 + _COST_OF_A_MOVE * boundary**2
 
 
 def dissect(starts: Ints, neighbours: Ints, block: int) -> tuple[Ints, list[Front]]:
@@ -88,15 +86,17 @@ def _fill_reducing_order(starts: Ints, neighbours: Ints) -> tuple[Ints, Ints]:
 def _cluster(later: list[int], starts: list[int], stops: list[int], block: int) -> list[_Cluster]:
     """Symbolic elimination, merging as it goes. Returns the roots."""
 
+    @cache
     def cost(own: int, boundary: int) -> float:
-        own, boundary = own * block, boundary * block
-        return _FRONT_OVERHEAD + own * (own + boundary) ** 2 + _COST_OF_A_MOVE * boundary**2
+        return front_cost(own * block, boundary * block)
 
     waiting: dict[int, list[_Cluster]] = {}
     roots = []
     for node, (start, stop) in enumerate(zip(starts, stops, strict=True)):
         children = waiting.pop(node, [])
-        boundary = set(later[start:stop]).union(*(child.boundary for child in children))
+        boundary = set(later[start:stop])
+        for child in children:
+            boundary |= child.boundary
         boundary.discard(node)
         cluster, width = _Cluster([node], boundary), len(boundary)
         sibling = None

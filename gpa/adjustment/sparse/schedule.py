@@ -1,9 +1,14 @@
 """Branches of the tree of fronts do not touch each other, so each core takes some. No sum depends on how many."""
 
+import os
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
+from functools import cache
 
+import numpy as np
+
+from gpa.geometry.arrays import Ints
 from gpa.runtime.blas import one_thread
 
 _WORTH_THREADS = 2e8  # floating-point operations; about ten times what starting the threads costs
@@ -15,6 +20,7 @@ class Schedule:
     """Fronts by their numbers, children first."""
 
     branches: list[list[int]]  # one list for each thread
+    tops: list[int]  # the last front of each branch
     trunk: list[int]
 
     @classmethod
@@ -25,7 +31,7 @@ class Schedule:
             totals[front] += sum(totals[child] for child in own)
             firsts[front] = min([front, *(firsts[child] for child in own)])
         tops = sorted(set(range(len(costs))).difference(*children))
-        best, shortest, trunk = cls([], list(range(len(costs)))), sum(costs), list[int]()
+        best, shortest, trunk = cls([], [], list(range(len(costs)))), sum(costs), list[int]()
         for _ in range(_MOST_SPLITS_A_THREAD * threads * (threads > 1 and shortest > _WORTH_THREADS)):
             if not tops:
                 break
@@ -36,23 +42,34 @@ class Schedule:
                 loads[idle] += totals[top]
                 branches[idle] += range(firsts[top], top + 1)
             if (time := max(loads) + sum(costs[front] for front in trunk)) < 0.98 * shortest:
-                best, shortest = cls([own for own in branches if own], sorted(trunk)), time
+                best, shortest = cls([own for own in branches if own], tops, sorted(trunk)), time
             trunk.append(tops[0])
             tops = [*tops[1:], *children[tops[0]]]
         return best
 
-    def upwards(self, work: Callable[[int], None]) -> None:
+    def upwards(self, work: Callable[[Ints], None]) -> None:
         _side_by_side(work, self.branches)
-        for front in self.trunk:
-            work(front)
+        work(np.array(self.trunk, np.intp))
 
-    def downwards(self, work: Callable[[int], None]) -> None:
-        for front in self.trunk[::-1]:
-            work(front)
+    def downwards(self, work: Callable[[Ints], None]) -> None:
+        work(np.array(self.trunk[::-1], np.intp))
         _side_by_side(work, [own[::-1] for own in self.branches])
 
 
-def _side_by_side(work: Callable[[int], None], branches: list[list[int]]) -> None:
-    if branches:
-        with one_thread(), ThreadPoolExecutor(len(branches)) as threads:
-            list(threads.map(lambda own: list(map(work, own)), branches))
+@cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """A new thread waits some milliseconds for a core of its own, so they are kept. A forked process needs new ones."""
+    return ThreadPoolExecutor(thread_name_prefix="gpa-fronts")
+
+
+def _side_by_side(work: Callable[[Ints], None], branches: list[list[int]]) -> None:
+    if not branches:
+        return
+    with one_thread():
+        others = [_helpers(os.getpid()).submit(work, np.array(own)) for own in branches[1:]]
+        try:
+            work(np.array(branches[0]))
+        finally:
+            wait(others)
+    for each in others:
+        each.result()

@@ -12,7 +12,7 @@ from itertools import combinations
 import numpy as np
 
 from gpa.adjustment.observations.base import Linearised, Observations
-from gpa.adjustment.sparse.cholesky import Pattern
+from gpa.adjustment.sparse.pattern import Pattern
 from gpa.geometry.arrays import Bools, Floats, Groups, gram, transposed
 from gpa.runtime import memory
 

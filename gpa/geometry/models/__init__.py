@@ -63,9 +63,9 @@ class Models:
 
     def with_terms(self, terms: tuple[int, ...], scans: Bools, *, free: bool = True) -> "Models":
         """Some scans' models with these terms freed, or held."""
-        frees = self.frees
-        frees[np.ix_(np.flatnonzero(scans), np.array(terms))] = free
-        return Models(_narrowest_with(frees))
+        frees = _FREES.copy()
+        frees[:, terms] = free
+        return Models(np.where(scans, _narrowest_with(frees)[self.index], self.index))
 
     @property
     def in_the_plane(self) -> "Models":
