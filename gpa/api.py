@@ -51,7 +51,7 @@ def run(
         raise InputError("give the path of a YAML config; for data in memory, use gpa.adjust or gpa.register")
     progress("Reading", 0, None)
     job = load_job(Path(config), None if out is None else Path(out))
-    return Result(run_job(job, progress), {name: cloud.whole for name, cloud in job.clouds.items()})
+    return Result(run_job(job, progress), {name: cloud.whole for name, cloud in job.clouds.items()}, job.heading)
 
 
 def adjust(

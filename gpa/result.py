@@ -65,8 +65,13 @@ class Result:
     scale_factor: ScaleFactor | None = _forwarded("delivered.scale_factor")
     deflection: Deflection | None = _forwarded("delivered.deflection")
 
-    def __init__(self, adjustment: Adjustment, clouds: "Mapping[str, Callable[[], Cloud]] | None" = None) -> None:
-        self._adjustment, self._clouds = adjustment, clouds or {}
+    def __init__(
+        self,
+        adjustment: Adjustment,
+        clouds: "Mapping[str, Callable[[], Cloud]] | None" = None,
+        heading: Mapping[str, str] | None = None,
+    ) -> None:
+        self._adjustment, self._clouds, self._heading = adjustment, clouds or {}, heading or {}
         self._delivered = InThePlane(adjustment) if adjustment.block.dimension == 2 else adjustment.delivered
 
     def __repr__(self) -> str:
@@ -113,7 +118,7 @@ class Result:
     @cached_property
     def apart(self) -> "list[Result]":
         """Groups of unregistered scans that are registered among themselves, each in a frame of its own."""
-        return [Result(group, self._clouds) for group in self._adjustment.apart]
+        return [Result(group, self._clouds, self._heading) for group in self._adjustment.apart]
 
     def table(self, name: str = "points") -> dict[str, Any]:
         """By column: `points`, `scans`, `residuals`, `control`, `check`, `rejected`, `links` or `tolerance`."""
@@ -134,17 +139,18 @@ class Result:
         surveyor: str | None = None,
         instrument: str | None = None,
     ) -> None:
-        """The page of a run, as one HTML file."""
+        """The page of a run, as one HTML file. What is not given here comes from the config, if there was one."""
         from gpa.formats.files import written_whole
         from gpa.report.page import Sources, write_report
 
-        given = {"title": title or Path(path).stem, "client": client, "surveyor": surveyor, "instrument": instrument}
+        given = {"title": title, "client": client, "surveyor": surveyor, "instrument": instrument}
+        heading = {"title": Path(path).stem, **self._heading, **{key: own for key, own in given.items() if own}}
         samples, poses = {}, self._adjustment.transforms
         for name in filter(self._clouds.__contains__, poses):
             xyz = self._clouds[name]().xyz
             samples[name] = poses[name].apply(xyz[:: len(xyz) * len(self._clouds) // _POINTS_IN_A_REPORT | 1])
         with written_whole(Path(path)) as partial:
-            write_report(partial, self._adjustment, Sources({key: own for key, own in given.items() if own}, samples))
+            write_report(partial, self._adjustment, Sources(heading, samples))
 
     def to_open3d(self, *, tensor: bool = False) -> dict[str, Any]:
         """The registered clouds by scan name, in float64. A scan without a cloud gives its tie points.

@@ -75,9 +75,7 @@ def notes_on_the_datum(adjustment: "Adjustment") -> Iterator[str]:
     if adjustment.options.reference is not None and block.reference is None:
         datum = "control is" if block.is_datum.any() else "the fixed scans are"
         yield f"{datum} the datum, so the reference scan {adjustment.options.reference} is not held"
-    if (rows := barely_controlled(adjustment)).any():
-        points = listing(dict.fromkeys(block.concerning(np.flatnonzero(rows).tolist())["points"]))
-        yield f"with so little control, some errors in {points} would not show; one more point would check them"
+    yield from note_on_little_control(adjustment)
     if not (block.is_datum.any() or block.is_fixed.any()) or block.survey.clouds:
         return
     if len(closed := [pair for pair in adjustment.network.bridges() if pair not in adjustment.open_bridges]) > 1:
@@ -97,6 +95,12 @@ def _partial_datum(adjustment: "Adjustment") -> str:
         f"the control fixes only {terms_in_words(given)}; "
         f"the reference scan {adjustment.reference} gives {terms_in_words(held)}"
     )
+
+
+def note_on_little_control(adjustment: "Adjustment") -> Iterator[str]:
+    if (rows := barely_controlled(adjustment)).any():
+        points = listing(dict.fromkeys(adjustment.block.concerning(np.flatnonzero(rows).tolist())["points"]))
+        yield f"with so little control, some errors in {points} would not show; one more point would check them"
 
 
 def barely_controlled(adjustment: "Adjustment") -> Bools:

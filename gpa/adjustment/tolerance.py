@@ -12,6 +12,10 @@ from gpa.geometry.arrays import Floats, lengths
 if TYPE_CHECKING:
     from gpa.adjustment.adjustment import Adjustment
 
+# A tolerance is doubted beyond this share of a scan's radius, at which the scan would simply be misplaced; but not
+# below so many metres, which nobody would ask for as millimetres.
+_LOOSE, _FINEST_IN_MM = 0.1, 0.1
+
 
 @dataclass(frozen=True)
 class Criterion:
@@ -68,6 +72,10 @@ def tolerance_findings(adjustment: "Adjustment") -> Iterator[Finding]:
         is_weak = all("precision" in each.name for each in missed)
         remedy = "add targets, loops or control there" if is_weak else "look for an error there"
         yield Finding("tolerance-exceeded", fault, remedy)
+    given, block = adjustment.options.tolerance or 0.0, adjustment.block
+    if given >= _FINEST_IN_MM and block.has_a_scale and given > _LOOSE * block.radius > 0:
+        fault = f"the tolerance is {given:g} m, which is too loose to test scans of this size by"
+        yield Finding("unit-ambiguous", fault, f"give it in metres: {given:g} mm is {given / 1000:g}")
     if adjustment.criteria and not adjustment.block.has_a_scale:
         fault = f"nothing gives the job a scale, so the tolerance holds only if {adjustment.reference} is true to scale"
         yield Finding("tolerance-without-scale", fault, "add control or distances")

@@ -25,7 +25,7 @@ from gpa.report.words import (
 _MOST_SCANS, _MOST_ROWS, _WORST_RESIDUALS = 30, 10, 5
 _OF_SCANS = "Scan", "Sightings", "Rejected", "RMS (mm)", "Worst (mm)", "Cloud links", "Gap (mm)", "σ position (mm)"
 _OF_RESIDUALS = "Scan", "Point", *(f"v{axis} (mm)" for axis in "xyzENU"), "Length (mm)", "Tilt (″)", "Statistic"
-_OF_MEASUREMENTS = "Scan", "Point", "To", "Length (mm)", "Misfit if freed (mm)", "Statistic", "Status"
+_OF_MEASUREMENTS = "Scan", "Point", "To", "Length (mm)", "Off the others (mm)", "Statistic", "Status"
 _OF_CONTROL = "Point", "Kind", *(f"d{axis} (mm)" for axis in "xyzENU"), "Length (mm)", "Statistic", "Status"
 _OF_MODELS = "Model", "Images", "Shared", "Tie points", "Marked", "Rejected", "Level", "Scale", "σ scale (ppm)"
 _OF_LINKS = "Scan", "Other scan", "Overlap (%)", "Gap (mm)", "Seen through (%)", "Hold (%)", "Status"

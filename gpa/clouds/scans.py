@@ -23,7 +23,7 @@ from gpa.runtime.executor import Executor
 @dataclass(frozen=True)
 class Source:
     chunks: Chunks
-    key: str = ""  # names its content, for the cache
+    key: str = ""  # names its content, for the cache; only a file has one
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,10 @@ class Scans:
         numbers = [scan for scan, name in enumerate(every) if name in sources]
         names, step = [every[scan] for scan in numbers], "Preparing clouds"
         surfaces = executor.keep(
-            step, prepare, [(sources[name].chunks, settings, cache, sources[name].key) for name in names]
+            step,
+            prepare,
+            [(sources[name].chunks, settings, cache, sources[name].key) for name in names],
+            reads=all(sources[name].key for name in names),
         )
         handles = executor.keep(step, sketch_of, [(surface,) for surface in surfaces])
         sketches = executor.fetch(handles)

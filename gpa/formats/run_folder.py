@@ -27,7 +27,7 @@ class SavedRun:
         document = checked_result(read_json(path), path)
         saved = saved_in(document, path).assuming(METRES)
         self.transforms, self._delivery = saved.transforms, saved.delivery or Delivery()
-        self.scans = list(self.transforms)
+        self.scans, self.units = list(self.transforms), self._delivery.units
         try:
             self._entries = document["scans"]
             self.stations = np.array([entry["station"] for entry in self._entries.values()], dtype=float)

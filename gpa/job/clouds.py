@@ -13,9 +13,11 @@ from gpa.adjustment.adjustment import Adjustment
 from gpa.adjustment.survey import Survey
 from gpa.errors import listing
 from gpa.findings import Finding
+from gpa.formats.clouds.join_e57 import in_parts, join
 from gpa.formats.clouds.one_scale import on_one_scale
 from gpa.formats.clouds.stream import Export, Placed
 from gpa.formats.clouds.write import Exported, export
+from gpa.formats.clouds.write_records import is_streamed
 from gpa.formats.files import PARTIAL, file_stems
 from gpa.formats.output_folder import CLOUDS
 from gpa.formats.registry import CLOUD_FORMATS
@@ -81,7 +83,7 @@ def check_clouds(
 def export_clouds(job: Job, adjustment: Adjustment, folder: Path, executor: Executor) -> list[Exported]:
     output, clouds = job.config.output, job.clouds
     placed = [
-        Placed(name, cloud.stored, adjustment.transforms[name] @ cloud.scan_from_stored, glance=cloud.glance)
+        Placed(name, cloud.stored, adjustment.transforms[name] @ cloud.scan_from_stored, cloud.summary, cloud.glance)
         for name in adjustment.scans
         if (cloud := clouds.get(name))
     ]
@@ -104,12 +106,15 @@ def export_clouds(job: Job, adjustment: Adjustment, folder: Path, executor: Exec
         Export(tuple(scans), clouds_folder / f"{stem}.{output.format}", *how, offset=offset)
         for stem, scans in files.items()
     ]
-    tasks = [(each,) for each in on_one_scale(exports, partial(executor.map, "Reading clouds"))]
-    heavy = form.writes_whole or any(
+    exports = on_one_scale(exports, partial(executor.map, "Reading clouds", reads=True))
+    parts = in_parts(exports[0]) if form.holds_scans else []
+    heavy = (form.writes_whole and not all(map(is_streamed, exports))) or any(
         CLOUD_FORMATS[each.scan.path.suffix.lower()].reads_whole for each in placed if not clouds[each.name].is_sparse
     )
-    exported = executor.map("Exporting clouds", export, tasks, heavy=heavy)
-    for leftover in (folder / CLOUDS).glob(f"{PARTIAL}*"):  # of a worker that died while writing
+    exported = executor.map("Exporting clouds", export, [(each,) for each in parts or exports], heavy=heavy, reads=True)
+    if parts:
+        exported = executor.map("Joining clouds", join, [(exports[0].path, parts, exported)])
+    for leftover in (folder / CLOUDS).glob(f"{PARTIAL}*"):  # the parts, and those of a worker that died while writing
         leftover.unlink()
     return exported
 

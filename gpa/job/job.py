@@ -8,6 +8,7 @@ from pathlib import Path
 from gpa.adjustment.observed import Observed
 from gpa.formats.clouds.cloud import Cloud, StoredScan
 from gpa.formats.clouds.glance import Glance
+from gpa.formats.clouds.summary import Summary
 from gpa.formats.output_folder import CACHE, OutputFolder
 from gpa.geometry.arrays import Floats
 from gpa.geometry.transform import Transform
@@ -22,6 +23,9 @@ from gpa.runtime.progress import Progress
 from gpa.targets.naming import Labels
 from gpa.targets.target import Sought
 
+# Points in E57, whose library decodes on one core of a process. They take four times as long as starting another.
+_WORTH_PROCESSES = 40_000_000
+
 
 @dataclass(frozen=True)
 class ScanCloud:
@@ -29,6 +33,10 @@ class ScanCloud:
     scan_from_stored: Transform  # the stored pose if it is applied on reading, or else the identity
     is_sparse: bool = False  # the points of a photogrammetric model, which show no surfaces
     glance: Glance | None = None  # from the search for its targets
+
+    @property
+    def summary(self) -> Summary | None:
+        return self.glance.summary if self.glance else None
 
     @property
     def units(self) -> Units:
@@ -72,12 +80,20 @@ class Job:
         return self.file.config
 
     @property
+    def heading(self) -> dict[str, str]:
+        """Of the report."""
+        given = self.config.report.model_dump(exclude_none=True) if self.config.report else {}
+        return {"title": self.file.path.stem} | given
+
+    @property
     def cache(self) -> Cache:
         return Cache((self.folder.path / CACHE).resolve() if self.config.cache else None)
 
     @contextmanager
     def executor(self, progress: Progress) -> Iterator[Executor]:
-        local, cluster = Executor(self.config.threads, progress), self.config.cluster
+        in_e57 = sum(cloud.stored.records or 0 for cloud in self.clouds.values() if cloud.stored.is_e57)
+        local = Executor(self.config.threads, progress, reads_apart=in_e57 > _WORTH_PROCESSES)
+        cluster = self.config.cluster
         executor = ClusterExecutor(cluster.address, cluster.timeout, progress) if cluster else local
         with ExitStack() as stack:
             with self.file.locating(self.inputs):

@@ -28,7 +28,15 @@ from gpa.job.job import Job, ScanCloud
 from gpa.job.models import read_image_points, read_models, with_the_lists_control, with_the_lists_crs
 from gpa.job.paths import Finder, portable, shortened
 from gpa.job.scans import read_scans, starting_poses
-from gpa.job.tables import control_of, doubts_about_reuse, doubts_about_setups, join_ties, labels_of, tie_tables
+from gpa.job.tables import (
+    SIGMA_IN_METRES,
+    control_of,
+    doubts_about_reuse,
+    doubts_about_setups,
+    join_ties,
+    labels_of,
+    tie_tables,
+)
 from gpa.job.units import (
     assumed_for_control,
     assumed_for_scans,
@@ -59,8 +67,10 @@ def load_job(path: Path, out: Path | None) -> Job:
     if lies_in(placing.output_crs, given.xyz) and not lies_in(placing.output_crs, given.xyz * unit.size):
         return job
     notes.append(f"nothing states a unit, so all is taken to be in the {unit.name} of output.crs, the sigmas too")
+    notes += ["the tolerance is in metres even so"] * (config.tolerance is not None)
     file = replace(file, config=wholly_in(config, unit))
-    return _load(Finder(file, folder, notes, inputs, assumed_for_scans(file.config, placing)), placing, marked)[0]
+    job, _ = _load(Finder(file, folder, notes, inputs, assumed_for_scans(file.config, placing)), placing, marked)
+    return replace(job, notes=tuple(note for note in job.notes if note != SIGMA_IN_METRES))
 
 
 def _load(finder: Finder, placing: Placing, marked: Marked) -> tuple[Job, bool]:

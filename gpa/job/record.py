@@ -54,12 +54,11 @@ def write_record(
     units = job.converted_from, Units.named(job.config.units) if job.config.units else None, clouds
     provenance = Provenance(named, job.config.stored_poses, *units, exported, record.sighted, block)
     folder.mkdir(parents=True, exist_ok=True)
-    heading = {"title": path.stem} | (job.config.report.model_dump(exclude_none=True) if job.config.report else {})
     cameras = block.cameras[2] if block else np.zeros((0, 3))
     write_report(
         folder / REPORT,
         adjustment,
-        Sources(heading, adjustment.outlines, cameras, record.sighted, record.settings, named),
+        Sources(job.heading, adjustment.outlines, cameras, record.sighted, record.settings, named),
     )
     write_results(folder, adjustment, provenance)
 

@@ -16,6 +16,7 @@ from gpa.network.ties import Control, Ties
 from gpa.targets.naming import Labels
 
 _HIGHEST_TRIPOD = 10.0  # metres
+SIGMA_IN_METRES = "the ties were converted to metres, but the config's sigma is not; it must be in metres"
 TieTables = list[tuple[Table, list[str]]]  # each with its rows' scans
 
 
@@ -88,7 +89,7 @@ def join_ties(finder: Finder, tables: TieTables, entries: dict[str, ScanEntry]) 
         )
     covariance[~stated] = np.eye(3)
     if any(table.conversion for table, _ in tables) and sigmas:
-        finder.notes.append("the ties were converted to metres, but the config's sigma is not; it must be in metres")
+        finder.notes.append(SIGMA_IN_METRES)
     points = [name for table, _ in tables for name in table.points]
     weights = np.where(weighted, weight, 1.0) if weighted.any() else None
     axes = slice(dimension)

@@ -51,7 +51,7 @@ def find_in_clouds(job: Job, executor: Executor) -> tuple[Job, dict[str, Found],
     heavy = executor.threads * largest * _BYTES_A_POINT > memory.most_bytes()
     found, seen = {}, dict(job.clouds)
     for name, (own, glance, checksum) in zip(
-        clouds, executor.map("Finding targets", _find, tasks, heavy=heavy), strict=True
+        clouds, executor.map("Finding targets", _find, tasks, heavy=heavy, reads=True), strict=True
     ):
         found[name], seen[name], checksums[seen[name].stored.path] = own, replace(seen[name], glance=glance), checksum
     return replace(job, clouds=seen), found, checksums
@@ -66,7 +66,8 @@ def _find(
 
 def _targets(cloud: ScanCloud, sought: Sought, samples: int) -> tuple[Found, Glance | None]:
     watched = Watched(cloud.stored, samples)
-    chunks = partial(with_brightness, watched.scan if cloud.stored.is_e57 else cloud.stored, cloud.scan_from_file)
+    # LAS has its box in its header, and its withheld points count in some exports and not in others.
+    chunks = partial(with_brightness, cloud.stored if cloud.stored.las_header else watched.scan, cloud.scan_from_file)
     return find_targets(chunks, sought, cloud.scan_from_stored.translation), watched.glance
 
 

@@ -106,7 +106,10 @@ def _free_points(ties: Ties, options: Options) -> dict[str, Floats]:
 
 
 def wholly_in(config: Config, unit: Unit) -> Config:
-    """A job that states no unit at all, but labels its results with a CRS in feet, has its own lengths in feet too."""
+    """A job that states no unit at all, but labels its results with a CRS in feet, has its own lengths in feet too.
+
+    Stored configs rely on that. None of them has a tolerance, which is always in metres.
+    """
 
     def in_metres(sigma: SigmaEntry | None) -> SigmaEntry | None:
         if isinstance(sigma, InstrumentSigma):
@@ -119,7 +122,6 @@ def wholly_in(config: Config, unit: Unit) -> Config:
         update={key: in_metres(value) for key, value in config.matching if key != "min_overlap"}
     )
     lengths = {
-        "tolerance": in_metres(config.tolerance),
         "sigma": in_metres(config.sigma),
         "scans": scans,
         "output": output,

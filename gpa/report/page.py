@@ -9,6 +9,7 @@ import numpy as np
 
 from gpa import __version__
 from gpa.adjustment.adjustment import Adjustment
+from gpa.adjustment.datum_notes import note_on_little_control
 from gpa.errors import counted
 from gpa.geometry.arrays import Floats, rms
 from gpa.report import charts, plan, sections, tables
@@ -59,6 +60,7 @@ def write_report(path: Path, adjustment: Adjustment, sources: Sources) -> None:
         tolerance=tables.tolerance(adjustment),
         figures=list(_figures(adjustment)),
         proof=[table for table in proof if table.rows],
+        cautions=list(note_on_little_control(adjustment)),
         plan=plan.network_plan(adjustment, sources.cameras),
         has_a_north=adjustment.reference is None and bool(adjustment.block.is_datum.any() or adjustment.delivered.crs),
         pictures=list(sections.pictures(adjustment, sources.samples)),

@@ -9,6 +9,7 @@ import numpy as np
 from gpa.adjustment.adjustment import Adjustment
 from gpa.geometry.arrays import Floats
 from gpa.geometry.delivery import Delivery
+from gpa.geometry.units import Units
 from gpa.report.words import direction_letters
 
 WIDTH = 960
@@ -25,6 +26,14 @@ def round_below(value: float) -> float:
 
 def length_in_words(metres: float) -> str:
     return f"{metres / 1000:g} km" if metres >= 1000 else f"{metres:g} m" if metres >= 1 else f"{metres * 1000:g} mm"
+
+
+def scale_bar(metres: float, units: Units) -> tuple[float, str]:
+    """A round length up to that, in metres and in words. It is in feet where the coordinates are."""
+    unit = units.length
+    if unit.is_a_foot:
+        return (feet := round_below(metres / unit.size)) * unit.size, f"{feet:g} {unit.name}"
+    return round_below(metres), length_in_words(round_below(metres))
 
 
 def scan_colour(index: int) -> tuple[float, float, float]:
@@ -54,6 +63,7 @@ class Sheet:
     scale: float
     height: int
     directions: Sequence[str]  # the names of the world's axes
+    units: Units
 
     @classmethod
     def fitting(cls, xyz: Floats, adjustment: Adjustment, axes: list[int] | None = None) -> "Sheet":
@@ -67,15 +77,22 @@ class Sheet:
         margin = _MARGIN if lowest else _MARGIN // 4
         scale = float(min((WIDTH - 2 * _MARGIN) / wide, (_TALLEST - 2 * _MARGIN) / tall))
         names = "xyz" if direction_letters(adjustment) == "xyz" else ("east", "north", "height")
-        return cls(axes, (low + high) / 2, scale, max(round(tall * scale) + 2 * margin, lowest), names)
+        return cls(
+            axes,
+            (low + high) / 2,
+            scale,
+            max(round(tall * scale) + 2 * margin, lowest),
+            names,
+            adjustment.delivered.units,
+        )
 
     def place(self, xyz: Floats) -> Floats:
         return (xyz - self.centre)[:, self.axes] * [self.scale, -self.scale] + [WIDTH / 2, self.height / 2]
 
     @property
     def bar(self) -> tuple[float, str]:
-        length = round_below(160 / self.scale)
-        return length * self.scale, length_in_words(length)
+        length, words = scale_bar(160 / self.scale, self.units)
+        return length * self.scale, words
 
     @property
     def view(self) -> str:

@@ -251,7 +251,7 @@ def observations(adjustment: Adjustment, kind: int, most: int) -> Table:
             : 2 if own.is_angular else adjustment.block.dimension
         ],
         ("Tilt (″)" if own.is_angular else "Length (mm)", size, form),
-        (f"Misfit if freed ({unit})", np.where(unchecked, np.nan, misfit), form),
+        (f"Off the others ({unit})", np.where(unchecked, np.nan, misfit), form),
         ("Redundancy", tests.redundancy[rows], number),
         ("Statistic", np.where(unchecked, np.nan, tests.statistic[rows]), number),
         (f"MDB ({unit})", bias, form),

@@ -14,7 +14,7 @@ from gpa.formats.files import written_whole
 from gpa.formats.run_folder import SavedRun
 from gpa.geometry.arrays import Floats, lengths
 from gpa.report.lettering import lettering
-from gpa.report.sheet import length_in_words, round_below, scan_colour
+from gpa.report.sheet import round_below, scale_bar, scan_colour
 from gpa.targets.target import CHECKERBOARD, SPHERE
 
 KEYS = "B: before / after   N, J: next, previous scan alone   A: all scans   T: ties   C: cut off the top   Q: quit"
@@ -132,11 +132,10 @@ class Scene:
         texts: list[tuple[str, Floats, Any]] = [
             (name, top, _STATION) for name, top in zip(self.shown[::step], tops, strict=True)
         ]
-        length, start = round_below(0.6 * self.half_height), -self.half_height * (1.53 * _RIGHT + 0.87 * _UP)
+        length, words = scale_bar(0.6 * self.half_height, run.units)
+        start = -self.half_height * (1.53 * _RIGHT + 0.87 * _UP)
         end, tick = start + length * _RIGHT, letter / 3 * _UP
-        texts.append(
-            (f"{length_in_words(length)} at the middle of the scene", end + letter / 2 * _RIGHT - tick, _STATION)
-        )
+        texts.append((f"{words} at the middle of the scene", end + letter / 2 * _RIGHT - tick, _STATION))
         legend = [("a colour for each scan", _STATION)]
         if self.ties and not self.before:
             legend += [("ties", _TIE)] * bool((~run.is_control & (run.kinds == "")).any())

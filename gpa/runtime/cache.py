@@ -31,6 +31,8 @@ def _outline(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, np.ndarray):
         arrays.append(value)
         return {"array": len(arrays) - 1}
+    if isinstance(value, np.dtype):
+        return {"dtype": value.str}
     if is_dataclass(value):
         parts = [_outline(getattr(value, each.name), arrays) for each in fields(value)]
         return {"class": [type(value).__module__, type(value).__name__], "fields": parts}
@@ -47,6 +49,8 @@ def _rebuilt(outline: Any, stored: Any) -> Any:
     match outline:
         case {"array": index}:
             return stored[f"arr_{index}"]
+        case {"dtype": name}:
+            return np.dtype(name)
         case {"class": [module, name], "fields": parts}:
             kind = getattr(sys.modules[module], name)
             if not (module.startswith("gpa.") and isinstance(kind, type) and is_dataclass(kind)):

@@ -80,7 +80,9 @@ class ClusterExecutor(Executor):
                 f"the Dask scheduler at {self.address} went away; start it again, and the run resumes from its cache"
             ) from None
 
-    def keep(self, step: str, function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]) -> list[Any]:
+    def keep(
+        self, step: str, function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]], *, reads: bool = False
+    ) -> list[Any]:
         self.progress(step, 0, len(tasks))
         with self._watching():
             futures = [
@@ -113,6 +115,12 @@ class ClusterExecutor(Executor):
             return self._client.gather(kept)
 
     def map(
-        self, step: str, function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], *, heavy: bool = False
+        self,
+        step: str,
+        function: Callable[..., T],
+        tasks: Sequence[tuple[Any, ...]],
+        *,
+        heavy: bool = False,
+        reads: bool = False,
     ) -> list[T]:
         return self.fetch(self.keep(step, function, tasks))

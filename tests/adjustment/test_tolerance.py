@@ -96,3 +96,16 @@ def test_the_origin_of_site_coordinates_is_no_station():
     ties = gpa.Ties(network.scan_names, network.point_names, site[network.point] + noise, sigma=0.0005)
     control = gpa.Control([f"P{point}" for point in CONTROL], site[CONTROL], sigma=0.001)
     assert missed(gpa.adjust(ties, control=control, tolerance=0.004)) == []
+
+
+@pytest.mark.parametrize(("tolerance", "codes"), [(5, ["unit-ambiguous"]), (0.05, []), (0.3, [])])
+def test_a_tolerance_in_millimetres_does_not_pass_everything(tolerance, codes):
+    assert [each.code for each in gpa.adjust(block(0).ties(), tolerance=tolerance).findings] == codes
+
+
+def test_the_tolerance_is_metres_even_where_all_else_is_taken_for_feet(tmp_path):
+    write_ties(tmp_path / "ties.csv", block(0))
+    result = gpa.run(config(tmp_path, ties="ties.csv", sigma=SIGMA, tolerance=0.003048, output={"crs": "EPSG:2222"}))
+    assert result.units == "ft" and result.tolerance[0].required == pytest.approx(0.01)
+    assert "the tolerance is in metres even so" in result.warnings
+    assert not any("must be in metres" in note for note in result.warnings)

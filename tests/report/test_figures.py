@@ -106,7 +106,7 @@ def observation_row(each):
     return {
         **by_axis("v{} (mm)", each.offset, mm),
         "Length (mm)": mm(length(each.offset)),
-        "Misfit if freed (mm)": mm(each.misfit),
+        "Off the others (mm)": mm(each.misfit),
         "Redundancy": Figure(each.redundancy),
         "Statistic": Figure(each.statistic if each.rank else np.nan),
         "MDB (mm)": mm(each.detectable_bias(in_world=True), tolerance=BIAS_TOLERANCE),

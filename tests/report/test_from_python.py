@@ -1,12 +1,15 @@
 """What a notebook shows, and what it can take away."""
 
+import re
 import sys
 
 import numpy as np
 import pytest
 
 import gpa
+from gpa.report.sheet import Sheet
 from tests.faults import CHECK, CONTROL, SIGMA, block
+from tests.helpers import config, write_ties
 from tests.report.reading import Page, text
 
 
@@ -62,3 +65,27 @@ def test_a_sloping_road_is_drawn_in_plan(tmp_path):
     ties = gpa.Ties(["a"] * 30 + ["b"] * 30, names * 2, np.vstack([xyz, xyz - xyz[-1]]))
     gpa.adjust(ties, control=gpa.Control(names, xyz)).write_report(tmp_path / "r.html")
     assert "x to the right, y up" in text(Page(tmp_path / "r.html").section("plan"))
+
+
+def test_the_report_of_a_run_keeps_the_configs_title_block(tmp_path):
+    write_ties(tmp_path / "ties.csv", block(0))
+    result = gpa.run(config(tmp_path, ties="ties.csv", report={"client": "Harbour", "surveyor": "Office 1"}))
+    result.write_report(tmp_path / "r.html", surveyor="Office 2")
+    words = text(Page(tmp_path / "r.html").section("title-block"))
+    assert "Harbour" in words and "Office 2" in words and "Office 1" not in words
+
+
+def test_the_scale_bar_of_a_job_in_feet_is_a_round_number_of_feet(tmp_path):
+    result = gpa.adjust(block(0).ties(), output_units="ft")
+    result.write_report(tmp_path / "r.html")
+    sheet = Sheet.fitting(np.array([[0, 0, 0], [30.0, 10, 1]]), result._adjustment)
+    assert sheet.bar == (pytest.approx(3.048 * sheet.scale), "10 ft")
+    assert re.search(r"[125]0* ft", text(Page(tmp_path / "r.html").section("plan")))
+
+
+@pytest.mark.parametrize("points", [3, 5])
+def test_the_client_sees_that_three_control_points_check_little(tmp_path, points):
+    network = block(0)
+    gpa.adjust(network.ties(), control=network.control(CONTROL[:points], SIGMA)).write_report(tmp_path / "r.html")
+    before_the_plan = (tmp_path / "r.html").read_text().partition('id="plan"')[0]
+    assert ("With so little control" in before_the_plan) == (points == 3)

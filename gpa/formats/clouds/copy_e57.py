@@ -45,7 +45,7 @@ class Copier:
 
         file = self.file
         with opened(placed.scan.path) as source:
-            self._declare_extensions(source)
+            tree.declare_extensions(file, source)
             old, new = source.root()["data3D"][placed.scan.index], libe57.StructureNode(file)
             file.root()["data3D"].append(new)
             old_guid, guid = old["guid"].value() if old.isDefined("guid") else "", tree.new_guid()
@@ -76,14 +76,6 @@ class Copier:
         self._copied.setdefault(placed.scan.path, {})[old_guid] = guid, placed.scan.pose or Transform.identity(), moved
         self.outlet.kept[placed.name] = set(placed.scan.extras)
 
-    def _declare_extensions(self, source: Any) -> None:
-        known = {self.file.extensionsPrefix(index) for index in range(self.file.extensionsCount())}
-        taken = {self.file.extensionsUri(index) for index in range(self.file.extensionsCount())}
-        for index in range(source.extensionsCount()):
-            prefix, uri = source.extensionsPrefix(index), source.extensionsUri(index)
-            if prefix not in known:
-                self.file.extensionsAdd(prefix, uri if uri not in taken else f"{uri}#{prefix}")
-
     def _leave_the_records_for_later(self, placed: Placed, points: Any, scan: Any) -> bool:
         """If none of them needs a change. They are read once even so, to be checked and sampled."""
         from pye57 import libe57
@@ -99,9 +91,8 @@ class Copier:
         if (glance := placed.glance or glance_at(placed.scan, sample_size or 1)) is None or glance.has_unmarked:
             return False
         samples = {placed.name: placed.from_file.apply(glance.sample)} if sample_size else {}
-        self._count(placed, records.count, glance.valid, samples)
-        prototype = {name: tree.leaf_like(node, self.file) for name, node in fields.items()}
-        scan.set("points", tree.empty_records(prototype, self.file))
+        self._count(placed, records.count, glance.summary.points, samples)
+        scan.set("points", tree.records_like(points, self.file))
         self.to_fill[len(self.file.root()["data3D"]) - 1] = placed.scan.path, records
         return True
 

@@ -102,8 +102,7 @@ def copy_into(parent: Any, name: str, node: Any, file: Any) -> None:
             node.read(block, start, len(block))
             blob.write(block, start, len(block))
     elif isinstance(node, libe57.CompressedVectorNode):
-        prototype = {own: leaf_like(each, file) for own, each in numeric_fields(node).items()}
-        with RecordWriter(attached(empty_records(prototype, file)), list(prototype), file) as writer:
+        with RecordWriter(attached(records_like(node, file)), list(numeric_fields(node)), file) as writer:
             for columns in records_of(node):
                 writer.write(columns)
     else:
@@ -128,6 +127,20 @@ def empty_records(prototype: Mapping[str, Any], file: Any) -> Any:
     return libe57.CompressedVectorNode(
         file, filled(libe57.StructureNode(file), prototype, file), libe57.VectorNode(file, True)
     )
+
+
+def records_like(records: Any, file: Any) -> Any:
+    """Empty, with the same numeric fields."""
+    return empty_records({name: leaf_like(node, file) for name, node in numeric_fields(records).items()}, file)
+
+
+def declare_extensions(file: Any, source: Any) -> None:
+    known = {file.extensionsPrefix(index) for index in range(file.extensionsCount())}
+    taken = {file.extensionsUri(index) for index in range(file.extensionsCount())}
+    for index in range(source.extensionsCount()):
+        prefix, uri = source.extensionsPrefix(index), source.extensionsUri(index)
+        if prefix not in known:
+            file.extensionsAdd(prefix, uri if uri not in taken else f"{uri}#{prefix}")
 
 
 def _buffers(arrays: Mapping[str, NDArray], file: Any) -> Any:

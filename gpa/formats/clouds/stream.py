@@ -35,6 +35,11 @@ class Placed:
     glance: Glance | None = None  # likewise
 
     @property
+    def points(self) -> int:
+        """Zero where only reading would tell."""
+        return self.summary.points if self.summary else self.scan.records or 0
+
+    @property
     def from_file(self) -> Transform:
         return self.transform @ (self.scan.units or METRES).to_metres
 

@@ -1,5 +1,7 @@
 """Writing E57: every scan in one file, as local points with a pose. pye57's own writer rounds to float32."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,7 +17,7 @@ from gpa.formats.clouds.e57 import CARTESIAN, FIELD_NAMES, STATES, first_line
 from gpa.formats.clouds.e57_pages import fill_with_records
 from gpa.formats.clouds.las import TIME_ORIGIN
 from gpa.formats.clouds.meaning import FieldRange, usual_range
-from gpa.formats.clouds.stream import IS_VALID, Outlet, Placed, Stream
+from gpa.formats.clouds.stream import IS_VALID, Export, Outlet, Placed, Stream
 from gpa.formats.clouds.write_records import as_float64, safe_names
 from gpa.geometry.transform import Transform, nearest_rotation
 from gpa.geometry.units import METRES
@@ -36,13 +38,32 @@ def split_pose(transform: Transform) -> tuple[Transform, Transform]:
     return Transform.from_parts(rotation, transform.translation), local
 
 
-def write_e57(outlet: Outlet, path: Path) -> None:
+def is_only_posed(job: Export, placed: Placed) -> bool:
+    """Whether a scan's records can stay as they are."""
+    is_rigid = split_pose(placed.transform)[1] == Transform.identity()
+    return placed.scan.is_e57 and job.voxel is None and job.delivery.grid.is_the_frame and is_rigid
+
+
+@contextmanager
+def created(path: Path) -> Iterator[Any]:
     from pye57 import libe57
 
     file = None
     try:
         path.touch()
-        file = libe57.ImageFile(str(path), "w")
+        yield (file := libe57.ImageFile(str(path), "w"))
+        file.close()
+    except libe57.E57Exception as error:
+        raise OSError(first_line(error)) from None
+    finally:
+        if file is not None and file.isOpen():
+            file.cancel()
+
+
+def write_e57(outlet: Outlet, path: Path) -> None:
+    from pye57 import libe57
+
+    with created(path) as file:
         for prefix, uri in (("", libe57.E57_V1_0_URI), _NORMALS_EXTENSION, _OWN_EXTENSION):
             file.extensionsAdd(prefix, uri)
         entries = {
@@ -77,14 +98,8 @@ def write_e57(outlet: Outlet, path: Path) -> None:
             else:
                 _write_scan(file, name, moved.pose, outlet.stream([placed], then=moved.pose.inverse()), outlet)
         copier.copy_the_rest()
-        file.close()
-        if copier.to_fill:
-            fill_with_records(path, copier.to_fill)
-    except libe57.E57Exception as error:
-        raise OSError(first_line(error)) from None
-    finally:
-        if file is not None and file.isOpen():
-            file.cancel()
+    if copier.to_fill:
+        fill_with_records(path, copier.to_fill)
 
 
 def _name(outlet: Outlet, placed: Placed) -> str:

@@ -1,4 +1,4 @@
-"""Writing PLY, PCD and text. One scan goes through Open3D; a merged cloud is streamed, which Open3D cannot do."""
+"""Writing PLY, PCD and text. A scan goes through Open3D, but a large or merged one is streamed, which it cannot do."""
 
 import math
 import os
@@ -17,7 +17,7 @@ from gpa.formats.clouds.open3d_io import RESERVED_NAMES, Open3dMissing, open3d, 
 from gpa.formats.clouds.pcd import open_pcd
 from gpa.formats.clouds.ply import TYPE_NAMES, open_ply
 from gpa.formats.clouds.records import OFFSET_WORDS
-from gpa.formats.clouds.stream import Outlet, Stream
+from gpa.formats.clouds.stream import Export, Outlet, Stream
 from gpa.formats.files import size_of
 from gpa.geometry.arrays import Floats
 from gpa.geometry.units import METRES
@@ -27,6 +27,7 @@ Offset = tuple[float, float, float]
 _WIDER_FOR_PLY = {"i1": "i4", "i2": "i4", "u4": "f8", "i8": "f8", "u8": "f8"}
 _COUNT_WIDTH = 12
 _HARMLESS = 1e-5  # metres that float32 may cost
+_MOST_TO_HOLD = 5_000_000  # points; Open3D needs about 100 bytes for each
 _TAKEN = ("x", "y", "z", *NORMALS, "normal_x", "normal_y", "normal_z", *RESERVED_NAMES)
 
 
@@ -67,8 +68,12 @@ def _plan(stream: Stream, suffix: str) -> dict[str, tuple[str, np.dtype]]:
     return plan
 
 
+def is_streamed(job: Export) -> bool:
+    return job.merge or job.offset is not None or sum(each.points for each in job.scans) > _MOST_TO_HOLD
+
+
 def write_ply_or_pcd(outlet: Outlet, path: Path) -> None:
-    if outlet.job.merge or outlet.job.offset is not None:
+    if is_streamed(outlet.job):
         write_streamed(outlet.stream(), path, outlet.job.offset)
         return
     stream = outlet.stream(hold=True)
