@@ -5,7 +5,9 @@ import pyproj
 import pytest
 
 import gpa
+from gpa.adjustment import reductions
 from tests.earth import GRIDS, Earth, east_north_up, site
+from tests.helpers import moved, pose
 
 FOUR = ["transverse Mercator", "Lambert in US feet", "oblique stereographic", "Krovak"]
 
@@ -223,3 +225,21 @@ def test_swapped_control_and_one_stray_point_are_named():
     given[2, 1] /= 10
     with pytest.raises(gpa.InputError, match="T30 lies outside"):
         adjust(made, control=gpa.Control(made.control, given))
+
+
+def test_the_reductions_settle_in_a_few_passes(monkeypatch):
+    passes, has_settled = [], reductions._has_settled
+    monkeypatch.setattr(reductions, "_has_settled", lambda *state: passes.append(has_settled(*state)) or passes[-1])
+    adjust(site("transverse Mercator", 2000, 500))
+    assert passes[-1] and len(passes) <= 3
+
+
+def test_a_tangent_is_exact_at_its_place_and_the_frame_reaches_only_its_own_site():
+    made = site("transverse Mercator", 2000, 500)
+    frame = adjust(made)._adjustment.block.survey.frame
+    matrix, place = pose([3, -2, 40], [100, 200, 5]), np.array([[700.0, -400, 30]])
+    tangent = frame.delivery.tangents(matrix[None], place)[0]
+    near = place + np.vstack([np.zeros(3), np.eye(3)])
+    assert moved(tangent, near) == pytest.approx(frame.delivery.apply(moved(matrix, near)), rel=0, abs=1e-5)
+    known = made.fixed_control().xyz[0]
+    assert frame.reaches(known) and not frame.reaches(known * [1, -1, 1])

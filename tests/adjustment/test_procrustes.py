@@ -93,3 +93,17 @@ def test_with_exact_steps_the_acceleration_ends_on_a_quadratic_as_conjugate_grad
         found = found + (step := step * (step @ left) / (step @ normal @ step))
         stepper.update(step, right - normal @ found)
     assert found == pytest.approx(np.linalg.solve(normal, right), abs=1e-9)
+
+
+def test_the_improved_step_is_that_of_the_bfgs_formula():
+    random = np.random.default_rng(0)
+    hessian, rough = (each @ each.T + np.eye(9) for each in random.normal(size=(2, 9, 9)))
+    stepper, inverse, right = Lbfgs(9, 6), rough, random.normal(size=9)
+    for _ in range(5):
+        step = stepper.step(right, rough @ right)
+        assert step == pytest.approx(inverse @ right, rel=1e-7)
+        step *= 0.3
+        right = right - (fall := hessian @ step)
+        assert stepper.update(step, right)
+        left = np.eye(9) - np.outer(step, fall) / (step @ fall)
+        inverse = left @ inverse @ left.T + np.outer(step, step) / (step @ fall)

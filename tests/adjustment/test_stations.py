@@ -8,6 +8,11 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 import gpa
+from gpa.adjustment.observations.levels import Levels
+from gpa.geometry.arrays import Groups
+from gpa.geometry.models.model import Rigid
+from gpa.geometry.poses import Poses
+from gpa.geometry.transform import rotation_from_vector
 from tests import earth
 from tests.clouds.faults import room
 from tests.helpers import (
@@ -303,3 +308,14 @@ def test_setups_place_clouds_that_have_no_ties():
     result = gpa.register(clouds, poses, control=marks, setups=[(name, name, 1.2) for name in poses], threads=1)
     for name, matrix in poses.items():
         assert result.transforms[name].matrix == pytest.approx(pose([0, 0, 0], UTM) @ matrix, abs=0.003, rel=0)
+
+
+def test_a_levels_jacobian_holds_for_a_scan_that_leans_far():
+    rotation, axes = rotation_from_vector(np.array([[[0.7, -0.4, 2.0]], [[0.1, 0.2, 0.3]]]))
+    poses, points = Poses(rotation, np.ones((1, 3)), np.zeros((1, 3)), Rigid()), np.zeros((0, 3))
+    rows = Levels((Groups(np.zeros(1, np.intp), 1),), (), np.eye(2)[None], axes)
+    falls = [
+        rows.whitened(poses.stepped(-step[None]), points) - rows.whitened(poses.stepped(step[None]), points)
+        for step in 1e-6 * np.eye(6)
+    ]
+    assert rows.scan_jacobians(poses, points)[0][0] == pytest.approx(np.vstack(falls).T / 2e-6, abs=1e-8)

@@ -260,3 +260,12 @@ def test_one_pts_file_beyond_the_formats_scale_speaks_for_the_others(tmp_path):
         np.savetxt(tmp_path / f"{name}.pts", np.column_stack([XYZ[:2], values]), header="2", comments="")
     gpa.run(job(tmp_path, "*.pts", output={"format": "las"}))
     assert [laspy.read(tmp_path / f"out/clouds/{name}.las").intensity[0] for name in "ab"] == [100, 100]
+
+
+@pytest.mark.parametrize(("last", "name", "added"), [(14, "return_number", 1), (15, "return_index", 0)])
+def test_a_sixteenth_return_does_not_fit_las_and_keeps_its_own_field(tmp_path, last, name, added):
+    columns = {f"cartesian{axis}": [1.0, 2.0] for axis in "XYZ"} | {"returnIndex": [0, last]}
+    write_plain_e57(tmp_path / "in.e57", [{"guid": "a", "points": columns}])
+    np.savetxt(tmp_path / "m.txt", np.eye(4))
+    assert cli("apply", tmp_path / "m.txt", tmp_path / "in.e57", tmp_path / "out.las").status == 0
+    assert list(laspy.read(tmp_path / "out.las")[name]) == [added, last + added]
