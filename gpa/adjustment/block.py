@@ -61,7 +61,7 @@ class Block(Problem):
         free[is_fixed] = False
         if reference is not None:
             free[reference, models.common.terms if seed.from_reference is None else list(seed.from_reference)] = False
-            if seed.from_reference is not None:
+            if seed.from_reference is not None or free[reference].any():  # it then turns and grows about its station
                 centres[reference] = stations_in_scans(centres, radii)[reference]
         datum_kinds = []
         for kind, rows in enumerate(observations):

@@ -12,9 +12,9 @@ from gpa.geometry.arrays import Floats, lengths
 if TYPE_CHECKING:
     from gpa.adjustment.adjustment import Adjustment
 
-# A tolerance is doubted beyond this share of a scan's radius, at which the scan would simply be misplaced; but not
-# below so many metres, which nobody would ask for as millimetres.
-_LOOSE, _FINEST_IN_MM = 0.1, 0.1
+# A tolerance may be meant in millimetres from 0.1 on, since nobody asks for fewer. It is doubted beyond a tenth of a
+# scan's radius, at which the scan would simply be misplaced, or at a hundred times what the job achieves.
+_FINEST_IN_MM, _OF_A_RADIUS, _TIMES_ACHIEVED = 0.1, 0.1, 100
 
 
 @dataclass(frozen=True)
@@ -72,9 +72,13 @@ def tolerance_findings(adjustment: "Adjustment") -> Iterator[Finding]:
         is_weak = all("precision" in each.name for each in missed)
         remedy = "add targets, loops or control there" if is_weak else "look for an error there"
         yield Finding("tolerance-exceeded", fault, remedy)
-    given, block = adjustment.options.tolerance or 0.0, adjustment.block
-    if given >= _FINEST_IN_MM and block.has_a_scale and given > _LOOSE * block.radius > 0:
-        fault = f"the tolerance is {given:g} m, which is too loose to test scans of this size by"
+    if (given := adjustment.options.tolerance) is None:
+        return
+    block = adjustment.block
+    achieved = max((each.achieved or 0.0 for each in adjustment.criteria), default=0.0)
+    limits = [each for each in (_OF_A_RADIUS * block.radius, _TIMES_ACHIEVED * achieved) if each > 0]
+    if given >= _FINEST_IN_MM and block.has_a_scale and given > min(limits, default=given):
+        fault = f"the tolerance is {given:g} m, which is too loose to test this job by"
         yield Finding("unit-ambiguous", fault, f"give it in metres: {given:g} mm is {given / 1000:g}")
     if adjustment.criteria and not adjustment.block.has_a_scale:
         fault = f"nothing gives the job a scale, so the tolerance holds only if {adjustment.reference} is true to scale"

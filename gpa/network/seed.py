@@ -20,7 +20,7 @@ from gpa.network.hinges import close_loops
 from gpa.network.partial import partial_datum
 from gpa.network.union import Union, sequential_union
 from gpa.pairwise.optimum import nine_parameter_fits
-from gpa.pairwise.slips import SWAPPED_REMEDY, looks_mirrored
+from gpa.pairwise.slips import SWAPPED_REMEDY, looks_mirrored, looks_rescaled, looks_turned
 
 # A scan's origin counts as its station if it lies within this many radii of its points.
 STATION_REACH = 30.0
@@ -219,13 +219,15 @@ class _Anchoring:
         source, target = self.consensus.xyz[rows[usable]], self.known[points[usable]]
         is_control = np.array_equal(self.known[points], self.control[points], equal_nan=True)
         whole = ~np.isnan(target).any(axis=1)
-        if (
-            self.done.any()
-            and whole.sum() > model.points_needed
-            and looks_mirrored(Moments.of(source[whole], target[whole]), model)
-        ):
-            self.failures[group] = "points of known position, but fits them only when mirrored"
-            return False
+        if self.done.any() and whole.sum() >= model.points_needed:
+            # The groups placed so far bear the control out, so such a slip is this group's own.
+            moments = Moments.of(source[whole], target[whole])
+            if whole.sum() > model.points_needed and looks_mirrored(moments, model):
+                self.failures[group] = "points of known position, but fits them only when mirrored"
+                return False
+            if looks_rescaled(moments, model) or looks_turned(moments, model):
+                self.failures[group] = "points of known position, but fits them only when scaled or turned"
+                return False
         try:
             fit = georeference(source, target, model, self.noise, attitude, check_mirror=is_control)
         except Undetermined as reason:

@@ -41,15 +41,18 @@ def sequential_union(sightings: Bodies, start: tuple[Ints, Floats] | None = None
     count = len(sightings.models)
     group, group_from_scan = start or (np.arange(count), np.tile(np.eye(4), (count, 1, 1)))
     bodies = sightings.merged(group, group_from_scan, sightings.weight)
-    gross_errors = False
+    gross_errors, is_wary = False, True
     if len(bodies.models) > _LARGEST_PATCH:
         joins, group_from_body, bodies = join_neighbours(bodies)
         group, group_from_scan = joins[group], group_from_body[group] @ group_from_scan
     while len(bodies.models) > 1:
-        growth = _Growth(bodies)
+        growth = _Growth(bodies, is_wary)
         growth.grow_all()
         if growth.group.max() + 1 == len(bodies.models):
-            break
+            if not (is_wary and growth.met_a_slip):
+                break
+            is_wary = False
+            continue
         group, group_from_scan = growth.group[group], growth.group_from_body[group] @ group_from_scan
         gross_errors |= bool(growth.distrusted.any())
         bodies = bodies.merged(growth.group, growth.group_from_body, growth.trusted_weights(slice(None)))
@@ -59,12 +62,16 @@ def sequential_union(sightings: Bodies, start: tuple[Ints, Floats] | None = None
 class _Growth:
     """One pass over the bodies. Their rows are sorted by body, then point, as the network's are."""
 
-    def __init__(self, bodies: Bodies) -> None:
-        self.bodies = bodies
+    def __init__(self, bodies: Bodies, is_wary: bool) -> None:
+        """Where a wary pass meets a mirrored or rescaled body, its neighbours need twice the points to join.
+
+        They may share the slip, which a few points cannot show. So they are left to join one another first.
+        """
+        self.bodies, self.is_wary, self.met_a_slip = bodies, is_wary, False
         count = len(bodies.models)
         self.network = ScanNetwork(bodies.body, bodies.point, count, bodies.point_count)
         self.needed = bodies.models.points_needed
-        self.group = np.full(count, -1)
+        self.group, self.is_doubted = np.full(count, -1), np.zeros(count, bool)
         self.group_from_body = np.tile(np.eye(4), (count, 1, 1))
         self.distrusted = np.zeros(len(bodies.body), bool)
         # The union that is growing: weighted sums by point, and by body how many of its points are in it.
@@ -93,7 +100,8 @@ class _Growth:
         touched = [waiting]
         doubtful, size = waiting[:0], 1
         while size < _LARGEST_PATCH:
-            waiting = waiting[(self.group[waiting] < 0) & (self.shared[waiting] >= self.needed[waiting])]
+            needed = self.needed[waiting] * (1 + self.is_doubted[waiting])
+            waiting = waiting[(self.group[waiting] < 0) & (self.shared[waiting] >= needed)]
             if len(waiting):
                 in_wave = self.shared[waiting] >= _WAVE * self.shared[waiting].max()
                 wave, waiting = waiting[in_wave], waiting[~in_wave]
@@ -116,6 +124,13 @@ class _Growth:
         points = self.bodies.point[self.network.by_scan.rows(np.concatenate(members))]
         self.sums[points], self.weights[points] = 0.0, 0.0
         self.shared[np.concatenate(touched)] = 0
+        if self.met_a_slip:
+            self.is_doubted[:] = False
+
+    def _beware_of(self, slipped: Ints) -> None:
+        points = self.bodies.point[self.network.by_scan.rows(slipped)]
+        self.is_doubted[self.bodies.body[self.network.by_point.rows(points)]] = self.is_wary
+        self.met_a_slip = True
 
     def _level_and_scale(self, members: Ints) -> None:
         """A member may know what the root does not: a rigid scan the scale, where the root knows only the vertical."""
@@ -172,6 +187,8 @@ class _Growth:
         if (worst > SLIGHT * np.sqrt(trace(moments.target))).any():
             mirrored = looks_mirrored(moments, model) & (groups.counts > model.points_needed)
             alien = mirrored | looks_rescaled(moments, model) | looks_turned(moments, model)
+        if alien.any():
+            self._beware_of(wave[alien])
         if not confirmed.all():
             for body in np.flatnonzero(~confirmed).tolist():
                 own = groups.rows_of(body)

@@ -246,7 +246,7 @@ def observations(adjustment: Adjustment, kind: int, most: int) -> Table:
     ends += [("Point", residuals.point), ("To", residuals.to)][: len(own.points)]
     columns: list[Column] = [
         *((heading, np.array(names, object)[rows], None) for heading, names in ends),
-        *((heading, texts, None) for heading, texts in own.details().items()),
+        *((heading, texts, None) for heading, texts in own.details(adjustment.delivered.units.length).items()),
         *by_axis(f"{letter}{{}} ({unit})", vectors, form, letters)[
             : 2 if own.is_angular else adjustment.block.dimension
         ],

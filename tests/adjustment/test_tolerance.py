@@ -98,7 +98,9 @@ def test_the_origin_of_site_coordinates_is_no_station():
     assert missed(gpa.adjust(ties, control=control, tolerance=0.004)) == []
 
 
-@pytest.mark.parametrize(("tolerance", "codes"), [(5, ["unit-ambiguous"]), (0.05, []), (0.3, [])])
+@pytest.mark.parametrize(
+    ("tolerance", "codes"), [(5, ["unit-ambiguous"]), (0.5, ["unit-ambiguous"]), (0.05, []), (0.1, [])]
+)
 def test_a_tolerance_in_millimetres_does_not_pass_everything(tolerance, codes):
     assert [each.code for each in gpa.adjust(block(0).ties(), tolerance=tolerance).findings] == codes
 

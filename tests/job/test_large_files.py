@@ -1,16 +1,21 @@
 """What a job does differently when its files are large, staged on small ones."""
 
 import os
+import signal
+import subprocess
+import sys
+from contextlib import suppress
 
 import numpy as np
 import pye57
+import pyproj
 import pytest
 
 import gpa
 from gpa.formats.clouds import e57, join_e57, write_records
 from gpa.formats.files import sha256
 from gpa.runtime.executor import Executor
-from tests.formats.peers import e57_pose, e57_records, read_cloud, write_plain_e57
+from tests.formats.peers import e57_pose, e57_records, read_cloud, write_las, write_plain_e57
 from tests.helpers import ROOT, config, moved, process, read_with_open3d, result_of, write_ties
 from tools.simulate import networks
 
@@ -72,7 +77,7 @@ def test_an_e57_that_is_written_in_parts_has_every_scan_and_image_in_its_place(t
     network = networks.grid(4, model="similarity", sigma=0.0)
     write_ties(tmp_path / "ties.csv", network)
     entries = []
-    for file, own in {"a": [0, 2], "b": [1], "c": [3]}.items():
+    for file, own in {"a": [0, 1], "b": [2], "c": [3]}.items():
         scans, images = [], []
         for scan in own:
             columns = dict(zip(AXES, network.xyz[network.scan == scan].T, strict=True))
@@ -99,3 +104,37 @@ def test_an_e57_that_is_written_in_parts_has_every_scan_and_image_in_its_place(t
             assert (node["sensorModel"].value(), node["originalGuids"][0].value()) == (f"m{scan}", f"g{scan}")
             assert images[f"i{scan}"]["associatedData3DGuid"].value() == node["guid"].value()
             assert e57_pose(images[f"i{scan}"])[:3, 3] == pytest.approx(network.world_from_scan[scan, :3, 3], abs=1e-5)
+
+
+@pytest.mark.parametrize("moves", [False, True])
+def test_the_parts_of_an_e57_keep_their_stored_crs_only_if_none_of_them_moves(tmp_path, monkeypatch, moves):
+    monkeypatch.setattr(join_e57, "_WORTH_PARTS", 0)
+    network = networks.grid(4, sigma=0.0)
+    network.xyz[:] = network.points[network.point] + (network.scan * moves)[:, None]
+    write_ties(tmp_path / "ties.csv", network)
+    for scan in range(4):
+        write_las(tmp_path / f"S{scan}.las", network.xyz[network.scan == scan], crs=pyproj.CRS(25832))
+    still = {} if moves else {"poses": {name: np.eye(4).tolist() for name in network.poses}, "fixed": "posed"}
+    gpa.run(config(tmp_path, ties="ties.csv", scans="*.las", output={"format": "e57"}, **still))
+    with pye57.E57(str(tmp_path / "out/clouds/scans.e57")) as file:
+        assert ("UTM zone 32N" in file.root["coordinateMetadata"].value()) != moves
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs process groups")
+@pytest.mark.parametrize("kill", [signal.SIGINT, getattr(signal, "SIGKILL", None)])
+def test_no_worker_outlives_its_run_or_prints_a_traceback(tmp_path, kill):
+    script = (
+        "import time\nfrom gpa.runtime.executor import Executor\n"
+        "def work(): print(flush=True); time.sleep(600)\n"
+        "try:\n with Executor(2, reads_apart=True) as executor: executor.map('', work, [(), ()], reads=True)\n"
+        "except KeyboardInterrupt: pass"
+    )
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script], start_new_session=True, **pipes) as run:
+        run.stdout.readline()
+        (os.killpg if kill == signal.SIGINT else os.kill)(run.pid, kill)
+        try:  # the pipes close only when the last process that holds them has ended
+            assert b"Traceback" not in run.communicate(timeout=60)[1]
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(run.pid, signal.SIGKILL)

@@ -148,3 +148,11 @@ def test_swapped_control_without_heights_is_refused(model):
     control = gpa.Control([f"P{point}" for point in range(5)], network.points[:5, [1, 0, 2]] * [1, 1, NAN])
     with pytest.raises(gpa.InputError, match="mirrored"):
         gpa.adjust(network.ties(), model=model, control=control)
+
+
+def test_a_reference_with_a_free_scale_keeps_its_station_among_rigid_scans():
+    network = networks.grid(30, sightings=12)
+    result = gpa.adjust(
+        network.ties(), scan_models={"S0": "similarity"}, reference="S0", poses={"S0": network.poses["S0"]}
+    )
+    assert result.transforms["S0"].translation == pytest.approx(network.poses["S0"][:3, 3], abs=1e-9)

@@ -67,3 +67,13 @@ def test_a_scan_of_slightly_another_size_is_left_to_the_waves():
     network.xyz[network.scan == 200] *= 1.012
     group, *_ = head_start(network)
     assert (group == group[200]).sum() == 1
+
+
+@pytest.mark.parametrize("change", [[1, -1, 1], [1 / 0.3048] * 3])
+@pytest.mark.parametrize("first", range(20, 32))
+def test_neighbours_with_one_slip_are_left_out_together_though_there_is_control(change, first):
+    network = networks.strip(50, sightings=12, seed=first)
+    network.xyz[(network.scan >= first) & (network.scan < first + 6)] *= change
+    ends = np.unique(network.point[np.isin(network.scan, [0, 10, 40, 49])])
+    result = gpa.adjust(network.ties(), control=network.control(ends[::3], 0.002), blunders="keep")
+    assert set(result.unregistered) == {f"S{scan}" for scan in range(first, first + 6)}

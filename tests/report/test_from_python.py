@@ -89,3 +89,10 @@ def test_the_client_sees_that_three_control_points_check_little(tmp_path, points
     gpa.adjust(network.ties(), control=network.control(CONTROL[:points], SIGMA)).write_report(tmp_path / "r.html")
     before_the_plan = (tmp_path / "r.html").read_text().partition('id="plan"')[0]
     assert ("With so little control" in before_the_plan) == (points == 3)
+
+
+def test_distances_are_shown_in_the_unit_of_the_coordinates(tmp_path):
+    network = block(0)
+    length = float(np.linalg.norm(network.points[0] - network.points[1]))
+    gpa.adjust(network.ties(), distances=[("P0", "P1", length)], output_units="ft").write_report(tmp_path / "r.html")
+    assert Page(tmp_path / "r.html").tables["distances"].rows[0]["Distance (ft)"] == f"{length / 0.3048:.5f}"

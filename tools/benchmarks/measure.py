@@ -3,8 +3,10 @@
 import multiprocessing
 import re
 import resource
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from time import perf_counter
@@ -47,6 +49,29 @@ def peak_mebibytes() -> float:
     if status.exists() and (found := re.search(r"VmHWM:\s*(\d+)", status.read_text())):
         return int(found[1]) / 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+@contextmanager
+def watching_memory() -> Iterator[list[float]]:
+    """Fills a list with the MiB of this process and all its descendants together, ten times a second."""
+    import psutil
+
+    sizes, done = list[float](), threading.Event()
+
+    def watch() -> None:
+        while not done.wait(0.1):
+            total = 0
+            for process in (own := psutil.Process(), *own.children(recursive=True)):
+                with suppress(psutil.Error):
+                    total += process.memory_info().rss
+            sizes.append(total / 2**20)
+
+    (watcher := threading.Thread(target=watch)).start()
+    try:
+        yield sizes
+    finally:
+        done.set()
+        watcher.join()
 
 
 def apart(case: Callable[..., T], *arguments: Any) -> T:

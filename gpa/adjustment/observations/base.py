@@ -15,6 +15,7 @@ from gpa.adjustment.observations.residual_test import ResidualTest
 from gpa.geometry.arrays import Bools, Floats, Groups, Ints, gram, squared, times, transposed
 from gpa.geometry.moments import Moments
 from gpa.geometry.poses import Poses
+from gpa.geometry.units import Unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +54,8 @@ class Observations:
         """One row in words, from the names of its scans and its points."""
         return f"{self.name} {'–'.join(names)}"
 
-    def details(self) -> dict[str, Sequence[str]]:
-        """More columns for the kind's table in the report."""
+    def details(self, unit: Unit) -> dict[str, Sequence[str]]:
+        """More columns for the kind's table in the report, with any lengths in that unit."""
         return {}
 
     def centred(self, centres: Floats, origin: Floats) -> Self:

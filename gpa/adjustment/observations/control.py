@@ -13,6 +13,7 @@ from gpa.adjustment.problem import State, normal_times, point_information
 from gpa.geometry.arrays import Bools, Floats, Ints, gram, on_axes, sandwich, squared, times, transposed
 from gpa.geometry.moments import trace
 from gpa.geometry.poses import Poses
+from gpa.geometry.units import Unit
 from gpa.geometry.weights import inverse_root_on
 
 _EXTENTS = {(True, True, True): "", (True, True, False): ", plan", (False, False, True): ", height"}
@@ -98,7 +99,7 @@ class ControlPoints(Observations):
     def label(self, *names: str) -> str:
         return f"control point {names[0]}"
 
-    def details(self) -> dict[str, Sequence[str]]:
+    def details(self, unit: Unit) -> dict[str, Sequence[str]]:
         extents = [_EXTENTS.get(tuple(known), ", partial") for known in self.known.tolist()]
         kinds = np.where(self.components.any(axis=1), "weighted", "fixed").tolist()
         return {"Kind": [kind + extent for kind, extent in zip(kinds, extents, strict=True)]}

@@ -11,6 +11,7 @@ from gpa.geometry.arrays import Floats, padded, times, transposed
 from gpa.geometry.models.model import TILTS
 from gpa.geometry.poses import Poses
 from gpa.geometry.transform import skew
+from gpa.geometry.units import Unit
 from gpa.geometry.weights import ARCSECOND
 
 
@@ -44,7 +45,7 @@ class Levels(Observations):
     def label(self, *names: str) -> str:
         return f"the level of {names[0]}"
 
-    def details(self) -> dict[str, Sequence[str]]:
+    def details(self, unit: Unit) -> dict[str, Sequence[str]]:
         return {"σ (″)": [f"{sigma:.3g}" for sigma in (self.weight**-0.5 / ARCSECOND).tolist()]}
 
     def datum_change(self, points: Floats) -> Floats:

@@ -15,6 +15,7 @@ from gpa.adjustment.observations.residual_test import ScaledTest
 from gpa.adjustment.problem import point_information
 from gpa.geometry.arrays import Floats
 from gpa.geometry.moments import trace
+from gpa.geometry.units import Unit
 
 
 class _SharedErrorTest(ScaledTest):
@@ -50,5 +51,9 @@ class Measurements(Observations):
         """What makes a row impossible, and the remedy."""
         return None
 
-    def details(self) -> dict[str, Sequence[str]]:
-        return {f"{[*self.columns()][-1].capitalize()} (m)": [f"{value:.5f}" for value in self.value.tolist()]}
+    def details(self, unit: Unit) -> dict[str, Sequence[str]]:
+        return {
+            f"{[*self.columns()][-1].capitalize()} ({unit.name})": [
+                f"{value / unit.size:.5f}" for value in self.value.tolist()
+            ]
+        }

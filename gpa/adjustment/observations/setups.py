@@ -9,6 +9,7 @@ import numpy as np
 from gpa.adjustment.observations.residual_test import ScaledTest
 from gpa.adjustment.observations.sightings import Sightings
 from gpa.geometry.arrays import Floats, lengths
+from gpa.geometry.units import Unit
 
 
 class _SetupTest(ScaledTest):
@@ -27,9 +28,13 @@ class Setups(Sightings):
     def label(self, *names: str) -> str:
         return f"the setup of {names[0]} over {names[1]}"
 
-    def details(self) -> dict[str, Sequence[str]]:
+    def details(self, unit: Unit) -> dict[str, Sequence[str]]:
         lift = np.zeros((len(self), 3)) if self.lift is None else self.lift
-        return {"Height (m)": [f"{height:.4f}" for height in (lengths(lift) * np.sign(lift[:, 2])).tolist()]}
+        return {
+            f"Height ({unit.name})": [
+                f"{height / unit.size:.4f}" for height in (lengths(lift) * np.sign(lift[:, 2])).tolist()
+            ]
+        }
 
     def softened(self) -> "Setups":
         return self.loosened(self.usual_weight)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,8 @@ from gpa.errors import listing
 from gpa.formats.clouds import e57_tree as tree
 from gpa.formats.clouds.e57 import opened, root_extras
 from gpa.formats.clouds.e57_pages import Records, fill_with_records, movable_records
-from gpa.formats.clouds.stream import Export, Placed
-from gpa.formats.clouds.write import Exported
+from gpa.formats.clouds.stream import Export
+from gpa.formats.clouds.write import Exported, crs_that_still_holds
 from gpa.formats.clouds.write_e57 import created, is_only_posed
 from gpa.formats.files import PARTIAL, written_whole
 
@@ -19,16 +20,17 @@ _LISTS = ("data3D", "images2D")
 
 
 def in_parts(job: Export) -> list[Export]:
-    """One for each input file, which keeps its images with it. Empty where that gains nothing."""
-    by_file: dict[Path, list[Placed]] = {}
-    for placed in job.scans:
-        by_file.setdefault(placed.scan.path, []).append(placed)
-    is_quick = sum(each.points for each in job.scans) <= _WORTH_PARTS
-    if job.merge or len(by_file) < 2 or is_quick or all(is_only_posed(job, each) for each in job.scans):
+    """One for each input file, which keeps its images with it. Empty where that gains nothing or changes the order."""
+    by_file = [tuple(scans) for _, scans in groupby(job.scans, lambda placed: placed.scan.path)]
+    is_quick = sum(each.points for each in job.scans) <= _WORTH_PARTS or all(
+        is_only_posed(job, each) for each in job.scans
+    )
+    if job.merge or is_quick or not 1 < len(by_file) == len({each.scan.path for each in job.scans}):
         return []
+    job = replace(job, may_keep_stored_crs=crs_that_still_holds(job) is not None)
     return [
-        replace(job, scans=tuple(scans), path=job.path.with_name(f"{PARTIAL}{number}{job.path.suffix}"))
-        for number, scans in enumerate(by_file.values())
+        replace(job, scans=scans, path=job.path.with_name(f"{PARTIAL}{number}{job.path.suffix}"))
+        for number, scans in enumerate(by_file)
     ]
 
 

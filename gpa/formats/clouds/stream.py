@@ -58,6 +58,7 @@ class Export:
     may_copy_records: bool = True
     offset: tuple[float, float, float] | None = None  # PLY and PCD are then float32 about it
     keeps_stored_names: bool = False
+    may_keep_stored_crs: bool = True  # not in a part of a file whose other scans have another
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from gpa.formats.clouds.stream import Export, Outlet
 from gpa.formats.files import written_whole
 from gpa.formats.registry import CloudFormat, delivery_to, output_format
 from gpa.geometry.arrays import Floats
+from gpa.geometry.crs import Crs
 from gpa.geometry.delivery import Delivery
 from gpa.geometry.transform import Transform
 from gpa.geometry.units import METRES
@@ -43,16 +44,22 @@ def export(job: Export) -> Exported:
     return Exported(job.path.name, names, points, list(dict.fromkeys(notes)), outlet.samples, scan_field)
 
 
+def crs_that_still_holds(job: Export) -> Crs | None:
+    """The one that all the scans are stored in, if none of them moves."""
+    is_unmoved = all(placed.transform == (placed.scan.pose_in_metres or Transform.identity()) for placed in job.scans)
+    own = {placed.scan.crs for placed in job.scans}
+    if not (job.may_keep_stored_crs and is_unmoved and job.delivery.grid.is_the_frame and len(own) == 1):
+        return None
+    return crs if (crs := stored_crs(own.pop())) is not None and not crs.is_geographic else None
+
+
 def _labelled(job: Export, form: CloudFormat, notes: list[str]) -> Delivery:
     """With the CRS that was asked for; or with the files' own in the delivered unit, but only if no point moves."""
     delivery, suffix = delivery_to(job.path, job.delivery), job.path.suffix
     if delivery.units != job.delivery.units:
         notes.append(f"{suffix} files are always in metres, so the clouds are not in {job.delivery.units}")
-    is_unmoved = all(placed.transform == (placed.scan.pose_in_metres or Transform.identity()) for placed in job.scans)
-    if delivery.crs is None and form.holds_crs and is_unmoved and delivery.grid.is_the_frame:
-        own = {placed.scan.crs for placed in job.scans}
-        if len(own) == 1 and (crs := stored_crs(own.pop())) is not None and not crs.is_geographic:
-            return replace(delivery, crs=crs.in_units(delivery.units))
+    if delivery.crs is None and form.holds_crs and (crs := crs_that_still_holds(job)) is not None:
+        return replace(delivery, crs=crs.in_units(delivery.units))
     if delivery.crs is None:
         for scan in (placed.scan for placed in job.scans if placed.scan.crs):
             notes.append(f"{scan.path}: its CRS ({crs_name(scan.crs)}) is not carried over; give the output's with crs")
