@@ -49,7 +49,7 @@ def sequential_union(sightings: Bodies, start: tuple[Ints, Floats] | None = None
         growth = _Growth(bodies, is_wary)
         growth.grow_all()
         if growth.group.max() + 1 == len(bodies.models):
-            if not (is_wary and growth.met_a_slip):
+            if not growth.is_doubted.any():
                 break
             is_wary = False
             continue
@@ -65,9 +65,10 @@ class _Growth:
     def __init__(self, bodies: Bodies, is_wary: bool) -> None:
         """Where a wary pass meets a mirrored or rescaled body, its neighbours need twice the points to join.
 
-        They may share the slip, which a few points cannot show. So they are left to join one another first.
+        They may share the slip, which a few points cannot show. So they wait for the next pass, in which the groups
+        are larger. Only when no wary pass joins anything more are they taken on fewer.
         """
-        self.bodies, self.is_wary, self.met_a_slip = bodies, is_wary, False
+        self.bodies, self.is_wary = bodies, is_wary
         count = len(bodies.models)
         self.network = ScanNetwork(bodies.body, bodies.point, count, bodies.point_count)
         self.needed = bodies.models.points_needed
@@ -124,13 +125,10 @@ class _Growth:
         points = self.bodies.point[self.network.by_scan.rows(np.concatenate(members))]
         self.sums[points], self.weights[points] = 0.0, 0.0
         self.shared[np.concatenate(touched)] = 0
-        if self.met_a_slip:
-            self.is_doubted[:] = False
 
     def _beware_of(self, slipped: Ints) -> None:
         points = self.bodies.point[self.network.by_scan.rows(slipped)]
         self.is_doubted[self.bodies.body[self.network.by_point.rows(points)]] = self.is_wary
-        self.met_a_slip = True
 
     def _level_and_scale(self, members: Ints) -> None:
         """A member may know what the root does not: a rigid scan the scale, where the root knows only the vertical."""
