@@ -76,7 +76,9 @@ class Options:
             raise InputError(f"significance is {self.significance}; give a probability between 0 and 1")
 
     def models_of(self, scans: Sequence[str]) -> Models:
-        models = Models.of(self.scan_models.get(name, self.model) for name in scans)
+        own = [scan for scan, name in enumerate(scans) if name in self.scan_models]
+        models = Models(Models.of([self.model]).index.repeat(len(scans)))
+        models.index[own] = Models.of(self.scan_models[scans[scan]] for scan in own).index
         return models.in_the_plane if self.dimension == 2 else models
 
     def check_names(self, scans: Sequence[str]) -> None:

@@ -32,10 +32,10 @@ class Timing:
         return f"{self.mebibytes:,.0f} MiB"
 
 
-def timed(call: Callable[[], T]) -> tuple[Timing, T]:
+def timed(call: Callable[[], T], at_least: int = 1) -> tuple[Timing, T]:
     """The best of as many runs as fit in a few seconds."""
     times: list[float] = []
-    while not times or (sum(times) < _REPEAT_FOR and len(times) < _MOST_REPEATS):
+    while len(times) < at_least or (sum(times) < _REPEAT_FOR and len(times) < _MOST_REPEATS):
         result = None
         began = perf_counter()
         result = call()

@@ -17,12 +17,14 @@ from tools.benchmarks.cloud_sets import DATA
 from tools.benchmarks.measure import Timing, apart, markdown, timed
 from tools.simulate import networks
 
+_RUNS = 3  # against GTSAM, so that neither is judged by its first call alone
+
 
 def _network(shape: str, *size: int) -> networks.Network:
     return getattr(networks, shape)(*size)
 
 
-def _ours(shape: tuple, blunders: str, covariances: bool = False, wrong: float = 0.0) -> Timing:
+def _ours(shape: tuple, blunders: str, covariances: bool = False, wrong: float = 0.0, at_least: int = 1) -> Timing:
     network = _network(*shape)
     ties = (networks.with_blunders(network, wrong)[0] if wrong else network).ties()
 
@@ -32,7 +34,7 @@ def _ours(shape: tuple, blunders: str, covariances: bool = False, wrong: float =
             _ = result.precision.point_covariances, result.precision.scan_covariances
         return result
 
-    timing, result = timed(adjust)
+    timing, result = timed(adjust, at_least)
     if not result.converged:
         raise RuntimeError(f"{shape} did not converge")
     return replace(timing, value=(result.sum_of_squares, len(ties), len(result.rejected)))
@@ -47,7 +49,7 @@ def _gtsam(scans: int, marginals: bool) -> Timing:
         seconds.append(run.seconds)
         return run
 
-    timing, run = timed(solve)
+    timing, run = timed(solve, 1 if marginals else _RUNS)
     return replace(
         timing,
         best=min(seconds),
@@ -62,7 +64,7 @@ def against_gtsam() -> str:
         theirs, task = apart(_gtsam, scans, covariances), f"{scans:,} scans" + ", all covariances" * covariances
         rows.append([task, "GTSAM", theirs.seconds, f"{theirs.first:.3g} s", "1", theirs.memory, f"{theirs.value:.2f}"])
         for blunders in ("keep",) if covariances else ("keep", "reject"):
-            ours = apart(_ours, ("grid", scans), blunders, covariances)
+            ours = apart(_ours, ("grid", scans), blunders, covariances, 0.0, _RUNS)
             name = "gpa" if blunders == "keep" else "gpa, testing for blunders too"
             rows.append(
                 [

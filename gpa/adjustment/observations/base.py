@@ -164,6 +164,10 @@ class Linearised:
     def scan_information(self) -> Any:
         return _summed(self.rows.scans, [gram(each, each) for each in self.scan_jacobians])
 
+    def coupling(self, first: int, second: int) -> Floats:
+        """Each row's block of the normal matrix between two of its ends, second by first."""
+        return gram(self.jacobians[second], self.jacobians[first])
+
     def point_right_hand_side(self) -> Any:
         return _summed(self.rows.points, [times(transposed(each), self.whitened) for each in self.point_jacobians])
 

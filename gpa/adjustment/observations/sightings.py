@@ -41,6 +41,11 @@ class Sightings(Observations):
     def is_isotropic(self) -> bool:
         return is_isotropic(self.whiten)
 
+    @cached_property
+    def sizes(self) -> tuple[Floats, float]:
+        """Each scan's total weight, and the weighted sum of all the squared coordinates."""
+        return self.scans[0].sum(self.weight), float(self.weight @ squared(self.xyz))
+
     def located(self, poses: Poses) -> tuple[Floats, Floats]:
         weight = self.weight[:, None]
         return self.points[0].sum(weight * self.in_world(poses)), self.points[0].sum(weight)
@@ -137,6 +142,21 @@ class _Sighted(Linearised):
     def point_information(self) -> Floats:
         return self._by_point.sum(self._world_weight)
 
+    def scan_information(self) -> Floats:
+        if self.rows.common_frame or not self._isotropic:
+            return super().scan_information()
+        # A point's motion is linear in (lever, 1), so the moments of those say all.
+        motions = self.poses.model.motion(np.eye(4, 3), np.eye(3))
+        motions[:3] -= motions[3]
+        levers = np.column_stack([self._levers, np.ones(len(self.rows))])
+        moments = self._by_scan.sum(np.einsum("ni,nj->nij", levers * self._world_weight[:, None], levers))
+        return np.tensordot(moments, np.einsum("iat,jau->ijtu", motions, motions))
+
+    def coupling(self, first: int, second: int) -> Floats:
+        if self.rows.common_frame or not self._isotropic:
+            return super().coupling(first, second)
+        return self.poses.model.motion(self._levers, np.eye(3)) * -self._world_weight[:, None, None]
+
     def point_right_hand_side(self) -> Floats:
         return self._by_point.sum(self._weighted)
 
@@ -156,5 +176,5 @@ class _Sighted(Linearised):
 
     @property
     def sensitivity(self) -> float:
-        reach = self._of_scan(3 * squared(self.poses.position) / squared(self.poses.scale))
-        return float((self.rows.weight * (reach + 2 * squared(self.rows.xyz))).sum())
+        reach, (weights, squares) = 3 * squared(self.poses.position) / squared(self.poses.scale), self.rows.sizes
+        return float(weights @ reach + 2 * squares)

@@ -13,7 +13,7 @@ import numpy as np
 
 from gpa.adjustment.observations.base import Linearised, Observations
 from gpa.adjustment.sparse.pattern import Pattern
-from gpa.geometry.arrays import Bools, Floats, Groups, gram, transposed
+from gpa.geometry.arrays import Bools, Floats, Groups, transposed
 from gpa.runtime import memory
 
 _FEWEST_SCANS_OF_A_HUB = 40
@@ -47,7 +47,7 @@ class Pairs:
 
     def blocks(self, kinds: Sequence[Linearised]) -> Floats:
         """Of the normal matrix, one a pair."""
-        parts = [gram(kinds[kind].jacobians[b], kinds[kind].jacobians[a]) for kind, a, b in self._rows]
+        parts = [kinds[kind].coupling(a, b) for kind, a, b in self._rows]
         blocks = self._mirrored(parts[0] if len(parts) == 1 else np.concatenate([np.zeros((0, *self._shape)), *parts]))
         return self._repeats.sum(blocks) if self._repeats else blocks
 

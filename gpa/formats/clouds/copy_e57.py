@@ -15,6 +15,7 @@ from gpa.formats.clouds.e57 import CARTESIAN, FIELD_NAMES, SPHERICAL, STATES, cl
 from gpa.formats.clouds.e57_pages import Records, movable_records
 from gpa.formats.clouds.glance import glance_at
 from gpa.formats.clouds.stream import Outlet, Placed, Sampler, empty_cloud
+from gpa.formats.clouds.summary import Summary
 from gpa.geometry.arrays import Floats
 from gpa.geometry.transform import Transform, nearest_rotation
 
@@ -122,7 +123,7 @@ class Copier:
         scan.set("points", records := tree.empty_records(prototype, file))
 
         sampler, no_returns = Sampler(self.outlet.job, placed, points.childCount()), NoReturns()
-        read, valid, low, high = 0, 0, np.full(3, np.inf), np.full(3, -np.inf)
+        read, valid, written = 0, 0, Summary()
         with tree.RecordWriter(records, list(prototype), file) as writer:
             for columns in tree.records_of(points):
                 chunk = cloud_of(dict(columns), placed.scan.path)
@@ -131,18 +132,23 @@ class Copier:
                     state: np.where(is_valid, columns.get(state, 0.0), np.where(stated, stated, _NO_RETURN))
                     for state in states
                 }
-                read, valid, chunk = read + len(chunk), valid + int(is_valid.sum()), chunk.only(is_valid)
+                read, valid = read + len(chunk), valid + int(is_valid.sum())
+                chunk = chunk if is_valid.all() else chunk.only(is_valid)
                 sampler.take(chunk)
                 if moved.change and len(chunk):
                     chunk = moved.change(chunk)
-                    low, high = np.minimum(low, chunk.xyz.min(axis=0)), np.maximum(high, chunk.xyz.max(axis=0))
+                    written.include(Summary.of([Cloud(chunk.xyz)]))
                 columns |= _changed(columns, chunk, is_valid) if moved.change else {}
                 writer.write({name: columns[name] for name in prototype})
         self._count(placed, read, valid, sampler.samples)
         if moved.change:
             tree.filled(
                 scan,
-                {"cartesianBounds": tree.limits(dict(zip("xyz", np.transpose([low, high]).tolist(), strict=True)))},
+                {
+                    "cartesianBounds": tree.limits(
+                        dict(zip("xyz", np.transpose([written.low, written.high]).tolist(), strict=True))
+                    )
+                },
                 file,
             )
 
@@ -197,6 +203,8 @@ def _changed(columns: Mapping[str, NDArray], chunk: Cloud, is_valid: NDArray) ->
     changed = dict(zip(CARTESIAN, chunk.xyz.T, strict=True))
     if chunk.normals is not None and _NORMALS[0] in columns:
         changed |= dict(zip(_NORMALS, chunk.normals.T, strict=True))
+    if is_valid.all():
+        return changed
     whole = {name: np.array(columns.get(name, np.zeros(len(is_valid)))) for name in changed}
     for name, values in changed.items():
         whole[name][is_valid] = values
