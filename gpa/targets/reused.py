@@ -25,7 +25,9 @@ def without_reused_labels(adjustment: Adjustment) -> Adjustment:
     """Only a job that fits badly is looked into. Scans that its labels would misplace are left out."""
     block, survey = adjustment.block, adjustment.block.survey
     ties, is_poor = survey.ties, adjustment.rms > GROSS / 2 * block.radii
-    gross = sum(each.size > GROSS * block.radius for each in adjustment.rejected)
+    rejected = np.flatnonzero(~adjustment.kept)
+    reliability = adjustment.reliability if len(rejected) else None
+    gross = (reliability.ground_sizes(rejected) > GROSS * block.radius).sum() if reliability else 0
     is_suspect = is_poor.any() or adjustment.severed or gross >= _FEWEST
     if not is_suspect or survey.matches or survey.models.widest.has(SCALE) or not 0 < ties.sightings <= _MOST_SIGHTINGS:
         return adjustment
