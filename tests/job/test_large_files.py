@@ -124,7 +124,8 @@ def test_the_parts_of_an_e57_keep_their_stored_crs_only_if_none_of_them_moves(tm
 @pytest.mark.parametrize("kill", [signal.SIGINT, getattr(signal, "SIGKILL", None)])
 def test_no_worker_outlives_its_run_or_prints_a_traceback(tmp_path, kill):
     script = (
-        "import time\nfrom gpa.runtime.executor import Executor\n"
+        "import signal, time\nfrom gpa.runtime.executor import Executor\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"  # a shell's background jobs ignore it
         "def work(): print(flush=True); time.sleep(600)\n"
         "try:\n with Executor(2, reads_apart=True) as executor: executor.map('', work, [(), ()], reads=True)\n"
         "except KeyboardInterrupt: pass"
