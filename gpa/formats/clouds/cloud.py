@@ -108,6 +108,8 @@ class Cloud:
         return replace(self, xyz=delivery.move(transform @ units.to_metres, self.xyz), normals=normals)
 
     def only(self, rows: Bools | slice) -> "Cloud":
+        if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
+            return self
         fields = {name: values[rows] for name, values in self.fields.items()}
         records = None if self.las_records is None else self.las_records[rows]
         return Cloud(self.xyz[rows], fields, None if self.normals is None else self.normals[rows], records)

@@ -132,8 +132,7 @@ class Copier:
                     state: np.where(is_valid, columns.get(state, 0.0), np.where(stated, stated, _NO_RETURN))
                     for state in states
                 }
-                read, valid = read + len(chunk), valid + int(is_valid.sum())
-                chunk = chunk if is_valid.all() else chunk.only(is_valid)
+                read, valid, chunk = read + len(chunk), valid + int(is_valid.sum()), chunk.only(is_valid)
                 sampler.take(chunk)
                 if moved.change and len(chunk):
                     chunk = moved.change(chunk)

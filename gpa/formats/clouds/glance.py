@@ -34,7 +34,7 @@ class Watched:
     def _watching(self) -> Iterator[Cloud]:
         no_returns, summary, has_unmarked, parts = NoReturns(), Summary(), False, list[Floats]([np.zeros((0, 3))])
         for chunk in self._read():
-            points = chunk if (is_valid := no_returns.valid(chunk.xyz)).all() else chunk.only(is_valid)
+            points = chunk.only(is_valid := no_returns.valid(chunk.xyz))
             has_unmarked |= len(points) < len(chunk) and bool((chunk.xyz[~is_valid, 0] != MARKED_INVALID).any())
             if len(points):
                 summary.include(Summary.of([points]))

@@ -33,7 +33,8 @@ def on_one_scale(exports: Sequence[Export], map_tasks: Map = one_by_one) -> list
     stated = {each.scan.meaning.intensity for each in scans.values()}
     unknown = [each for each in scans.values() if each.scan.meaning.intensity is None]
     if unknown and (family in (LAS, E57) or len(stated) > 1):
-        summaries = map_tasks(_summary, [(each,) for each in unknown])
+        read = iter(map_tasks(_summary, [(each.scan,) for each in unknown if each.summary is None]))
+        summaries = [each.summary or next(read) for each in unknown]
         found = {
             each.name: own for each, summary in zip(unknown, summaries, strict=True) if (own := _intensity(summary))
         }
@@ -55,8 +56,8 @@ def on_one_scale(exports: Sequence[Export], map_tasks: Map = one_by_one) -> list
     ]
 
 
-def _summary(placed: Placed) -> Summary:
-    return placed.summary or Summary.of(placed.scan.chunks())
+def _summary(scan: StoredScan) -> Summary:
+    return Summary.of(scan.chunks())
 
 
 def _intensity(summary: Summary) -> FieldRange | None:
