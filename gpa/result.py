@@ -71,6 +71,7 @@ class Result:
         clouds: "Mapping[str, Callable[[], Cloud]] | None" = None,
         heading: Mapping[str, str] | None = None,
     ) -> None:
+        """Only a run has a `heading`."""
         self._adjustment, self._clouds, self._heading = adjustment, clouds or {}, heading or {}
         self._delivered = InThePlane(adjustment) if adjustment.block.dimension == 2 else adjustment.delivered
 
@@ -145,8 +146,9 @@ class Result:
 
         given = {"title": title, "client": client, "surveyor": surveyor, "instrument": instrument}
         heading = {"title": Path(path).stem, **self._heading, **{key: own for key, own in given.items() if own}}
-        samples, poses = {}, self._adjustment.transforms
-        for name in filter(self._clouds.__contains__, poses):
+        # A run's export has sampled the clouds for its own report, so its files need not be read again.
+        samples, poses = dict(self._adjustment.outlines if self._heading else {}), self._adjustment.transforms
+        for name in [name for name in poses if name in self._clouds and name not in samples]:
             xyz = self._clouds[name]().xyz
             samples[name] = poses[name].apply(xyz[:: len(xyz) * len(self._clouds) // _POINTS_IN_A_REPORT | 1])
         with written_whole(Path(path)) as partial:

@@ -1,6 +1,7 @@
 """What a notebook shows, and what it can take away."""
 
 import re
+import shutil
 import sys
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 import gpa
 from gpa.report.sheet import Sheet
 from tests.faults import CHECK, CONTROL, SIGMA, block
-from tests.helpers import config, write_ties
+from tests.helpers import ROOT, config, write_ties
 from tests.report.reading import Page, text
 
 
@@ -96,3 +97,11 @@ def test_distances_are_shown_in_the_unit_of_the_coordinates(tmp_path):
     length = float(np.linalg.norm(network.points[0] - network.points[1]))
     gpa.adjust(network.ties(), distances=[("P0", "P1", length)], output_units="ft").write_report(tmp_path / "r.html")
     assert Page(tmp_path / "r.html").tables["distances"].rows[0]["Distance (ft)"] == f"{length / 0.3048:.5f}"
+
+
+def test_the_report_of_a_run_shows_the_clouds_without_reading_them_again(tmp_path):
+    shutil.copytree(ROOT / "scans/workshop", tmp_path / "in")
+    result = gpa.run(config(tmp_path, ties="in/ties.csv", scans="in/*.ply"))
+    shutil.rmtree(tmp_path / "in")
+    result.write_report(tmp_path / "r.html")
+    assert "Horizontal section" in text(Page(tmp_path / "r.html").section("clouds"))
