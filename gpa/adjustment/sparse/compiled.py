@@ -20,6 +20,6 @@ def compiled(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """For a function that only compiled ones call. It needs no entry from Python, which halves the compiling."""
+    """For a function that only compiled ones call. It needs no entry from Python, which shortens the compiling."""
     options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return cast(Function, numba.njit(**options)(function))
